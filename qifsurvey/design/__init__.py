@@ -1,0 +1,1 @@
+"""The variance of a total, replicate weights and degrees of freedom."""

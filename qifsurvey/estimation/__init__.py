@@ -1,0 +1,1 @@
+"""Scores, derivatives, solvers and influence values, on the orthonormal columns."""

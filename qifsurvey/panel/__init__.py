@@ -1,0 +1,1 @@
+"""Turn a user's columns into one checked, sorted, immutable panel."""

@@ -1,0 +1,232 @@
+"""Decide which rows are used, and assemble the panel from them."""
+
+from __future__ import annotations
+
+from collections import ChainMap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qifsurvey._pickling import Foreign
+from qifsurvey._support import Array, check_choice, listed
+from qifsurvey.exceptions import DataError
+from qifsurvey.panel import coding, keys
+from qifsurvey.panel.expression import STANDARD_NAMES, Value
+from qifsurvey.panel.formula import Formula
+from qifsurvey.panel.keys import Key
+from qifsurvey.panel.panel import Panel, lay_out, spread
+from qifsurvey.panel.response import read_response
+from qifsurvey.panel.source import Source
+from qifsurvey.panel.specification import Specification
+from qifsurvey.panel.waves import read_waves
+from qifsurvey.panel.whitening import whiten
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a summary says of the data. It holds no person's values."""
+
+    response: str
+    event: str | None
+    n_rows: int
+    n_persons: int
+    n_waves: int
+    dropped: dict[str, int]
+    weighted: bool
+    intercept: int | None
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Records:
+    """The way back from the panel to the user's rows."""
+
+    index: pd.Index
+    rows: Array
+    variables: dict[str, Any]
+    persons: Array
+    person_labels: Array
+    wave_labels: Array
+
+
+@dataclass(frozen=True)
+class Roster:
+    """The whole sample, for the design; `members` has a row of each person in the panel."""
+
+    source: Source
+    persons: Key
+    weights: Array
+    members: Array
+    varying: str | None
+
+
+@dataclass(frozen=True)
+class Dataset:
+    panel: Panel
+    formula: Formula
+    description: Description
+    records: Records
+
+
+def build(
+    spec: Specification,
+    *,
+    groups: Any,
+    weights: Any,
+    time: Any,
+    offset: Any,
+    exposure: Any,
+    subset: Any,
+    missing: str,
+    family: Any,
+    split_varying: bool,
+) -> tuple[Dataset, Roster]:
+    """With `split_varying`, weights that vary by wave make each row a unit of its own."""
+    check_choice("missing", missing, ["drop", "raise", "none"])
+    source = spec.source
+    if not len(source):
+        raise DataError("The data have no rows. Check the file, and any filter on it.")
+    persons = keys.read_key(source, groups, "groups")
+    row_weights, weights_name = keys.read_weights(source, weights)
+    domain = keys.read_domain(source, subset)
+    eligible = domain & (row_weights > 0)
+    if not eligible.any():
+        raise DataError(f"{weights_name} is zero in every row of the domain. Check both.")
+    shift = keys.read_offset(source, offset, exposure, eligible)
+    response, values, used = _evaluate(spec, eligible, shift, missing)
+    y, event = read_response(spec.response.name, response, used, family, source)
+    formula, encoded = _code(spec, values, used)
+
+    waves = read_waves(source, time, persons, used)
+    rows, sizes = _sort(persons, waves, used)
+    starts, w = np.cumsum(sizes) - sizes, row_weights[rows]
+    n_persons = len(sizes)
+    varying = _varying(w, starts, rows, persons, weights_name)
+    if varying and split_varying:
+        sizes, starts = np.ones_like(rows), np.arange(len(rows))
+    blocks, order, layout = lay_out(sizes, len(formula.columns))
+    person_weights = (np.add.reduceat(w, starts) / sizes)[order]
+    members, rows, w = rows[starts[order]], rows[layout], w[layout]
+
+    x = coding.build_matrix(formula.columns, encoded, rows)
+    intercept = next((j for j, c in enumerate(x) if c[0] == c[-1] and np.ptp(c) == 0), None)
+    panel = Panel(
+        x=x,
+        r=whiten(x, w / w.sum(), formula.names),
+        names=formula.names,
+        y=y[rows],
+        offset=None if shift is None else shift[rows],
+        waves=waves.codes[rows],
+        n_waves=len(waves.labels),
+        weights=person_weights,
+        relative_weights=w / spread(blocks, person_weights) if varying else None,
+        blocks=blocks,
+    )
+    description = Description(
+        response=spec.response.name,
+        event=event,
+        n_rows=len(rows),
+        n_persons=n_persons,
+        n_waves=int(np.count_nonzero(np.bincount(panel.waves))),
+        dropped={
+            "outside the domain": int((~domain).sum()),
+            "with zero weight": int((domain & ~eligible).sum()),
+            "with missing values": int((eligible & ~used).sum()),
+        },
+        weighted=weights is not None,
+        intercept=intercept,
+        notes=[
+            f"{name} is {listed(levels)} in every row used, so it has no contrast."
+            for name, levels in formula.levels.items()
+            if len(levels) == 1
+        ],
+    )
+    variables = {name: spec.variables[name] for name in formula.variables}
+    records = Records(
+        source.index, rows, variables, persons.codes[rows], persons.labels.copy(), waves.labels
+    )
+    roster = Roster(source, persons, row_weights, members, varying)
+    return Dataset(panel, formula, description, records), roster
+
+
+def _evaluate(
+    spec: Specification, eligible: Array, shift: Array | None, missing: str
+) -> tuple[Value, dict[str, Value], Array]:
+    """The response, the factors, and the rows where none of them is missing."""
+    scope = ChainMap(spec.variables, spec.constants, STANDARD_NAMES)
+    expressions = [spec.response, *spec.factors.values()]
+    values = [e.evaluate(scope, spec.source, eligible, learn=True) for e in expressions]
+    holes = {e.name: v.missing & eligible for e, v in zip(expressions, values, strict=True)}
+    if shift is not None:
+        holes["the offset or exposure"] = np.isnan(shift) & eligible
+    used = eligible.copy()
+    for name, hole in holes.items():
+        if missing != "drop" and hole.any():
+            raise DataError(
+                f"{name} is missing in {spec.source.example(hole)}. Fill it in, or pass "
+                "missing='drop'."
+            )
+        used &= ~hole
+    if not used.any():
+        worst = max(holes, key=lambda name: int(holes[name].sum()))
+        raise DataError(
+            f"No row is complete: {worst} is missing in "
+            f"{spec.source.example(holes[worst])}. Remove it from the model, or fill it in."
+        )
+    if (used != eligible).any():
+        # Means and knots come from the rows in use, which are known only now.
+        for i, expression in enumerate(expressions):
+            if expression.states:
+                values[i] = expression.evaluate(scope, spec.source, used, learn=True)
+    return values[0], dict(zip(spec.factors, values[1:], strict=True)), used
+
+
+def _code(
+    spec: Specification, values: dict[str, Value], used: Array
+) -> tuple[Formula, dict[str, Array]]:
+    levels = {n: coding.find_levels(n, v, used) for n, v in values.items() if v.categorical}
+    columns = coding.plan_columns(spec.terms, values, levels)
+    encoded = {n: coding.encode(n, v, levels.get(n), used) for n, v in values.items()}
+    for name in encoded.keys() - levels.keys():
+        bad = used & ~np.isfinite(encoded[name]).all(axis=1)
+        if bad.any():
+            raise DataError(
+                f"{name} is infinite in {spec.source.example(bad)}. Change the "
+                "transformation (log(0) is a common cause), or leave such rows out with "
+                "subset=."
+            )
+    read = dict.fromkeys(name for f in spec.factors.values() for name in f.names)
+    variables = [name for name in read if name in spec.variables]
+    constants = {name: Foreign(spec.constants[name]) for name in read if name in spec.constants}
+    return Formula(spec.factors, levels, columns, variables, constants), encoded
+
+
+def _sort(persons: Key, waves: Key, used: Array) -> tuple[Array, Array]:
+    """The rows in use by person and wave, and how many each person has."""
+    rows = np.flatnonzero(used)
+    key = persons.codes[rows] * len(waves.labels) + waves.codes[rows]
+    if not (key[1:] > key[:-1]).all():
+        order = np.argsort(key)
+        rows, repeated = rows[order], np.diff(key[order]) == 0
+        if repeated.any():
+            row = rows[repeated.argmax()]
+            raise DataError(
+                f"Person {persons.of_row(row)} of {persons.name} has more than one row at "
+                f"{waves.name} = {waves.of_row(row)}. Remove duplicate rows. If persons "
+                "were drawn with replacement, give each draw its own id; if ids repeat "
+                "across households or PSUs, combine the two into one id."
+            )
+    sizes = np.bincount(persons.codes[rows])
+    return rows, sizes[sizes > 0]
+
+
+def _varying(w: Array, starts: Array, rows: Array, persons: Key, name: str) -> str | None:
+    """An example of a weight that changes between a person's rows, if there is one."""
+    changes = np.abs(np.diff(w)) > 1e-7 * w[1:]
+    changes[starts[1:] - 1] = False
+    if not changes.any():
+        return None
+    i = changes.argmax()
+    return f"{name} is {w[i]:.9g} and {w[i + 1]:.9g} for person {persons.of_row(rows[i])}"

@@ -1,0 +1,130 @@
+"""Reduce the many column types of pandas, Arrow and polars to a few plain ones."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from qifsurvey._support import Array, listed, shown
+from qifsurvey.exceptions import DataError
+
+# pandas.read_sas returns this for a zero in a transport file.
+_SAS_ZERO = 5.397605346934028e-79
+_NUMBER = re.compile(r"\s*[-+]?[$€£]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?%?\s*")
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def is_polars(value: Any) -> bool:
+    return type(value).__module__.startswith("polars")
+
+
+def from_polars(column: Any) -> pd.Series:
+    """A polars column as a Series, without the help of pyarrow."""
+    values = column.to_numpy()
+    if type(column.dtype).__name__ == "Enum":
+        values = pd.Categorical(values, column.dtype.categories.to_list(), ordered=True)
+    return pd.Series(values, name=column.name)
+
+
+def snapshot(values: Any) -> Any:
+    """A copy that later edits to the user's object cannot reach."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.copy(deep=not _COPY_ON_WRITE)
+    return np.array(values)
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """The column as bool, int64, float64, dates, categories or objects; NaN is missing.
+
+    Narrow types are widened because ``age**2`` overflows Stata's int8.
+    """
+    if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
+        categories = column.array.__arrow_array__().to_pandas()
+        column = categories.set_axis(column.index).rename(column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        labels = _plain_labels(column.cat.categories)
+        recode, levels = pd.factorize(labels)
+        codes = np.append(recode, -1)[column.cat.codes.to_numpy()]
+        values = pd.Categorical.from_codes(codes, list(levels), ordered=column.cat.ordered)
+        return pd.Series(values, index=column.index, name=column.name)
+    kind = column.dtype.kind
+    if kind in "Mm":
+        return column
+    if kind in "biu" and not column.hasnans:
+        wide = kind == "u" and column.max() > np.iinfo(np.int64).max
+        return _cast(column, bool if kind == "b" else np.uint64 if wide else np.int64)
+    if kind in "iuf":
+        column = _cast(column, np.float64)
+        zeros = column.to_numpy() == _SAS_ZERO
+        return column.mask(zeros, 0.0) if zeros.any() else column
+    return _plain_objects(column)
+
+
+def _cast(column: pd.Series, dtype: type) -> pd.Series:
+    if column.dtype == dtype:
+        return column
+    if dtype is np.float64:
+        values = column.to_numpy(dtype, na_value=np.nan)
+        return pd.Series(values, index=column.index, name=column.name, copy=False)
+    return column.astype(dtype)
+
+
+def _plain_objects(column: pd.Series) -> pd.Series:
+    codes, uniques = pd.factorize(column)
+    labels = _plain_labels(uniques)
+    values = np.append(labels, np.nan)[codes]
+    column = pd.Series(values, index=column.index, name=column.name, dtype=object)
+    content = pd.api.types.infer_dtype(labels, skipna=True)
+    if content in _NUMERIC_OBJECTS:
+        return pd.to_numeric(column)
+    return column.astype(bool) if content == "boolean" and not column.hasnans else column
+
+
+def _plain_labels(labels: Any) -> Array:
+    """Bytes become text. Blank text, the missing value of Stata and SAS, becomes NaN."""
+    out = np.array(labels, dtype=object)
+    for i, label in enumerate(out):
+        if isinstance(label, bytes):
+            try:
+                out[i] = label = label.decode()
+            except UnicodeDecodeError:
+                out[i] = label = label.decode("latin-1")
+        if isinstance(label, str) and not label.strip():
+            out[i] = np.nan
+    return out
+
+
+def looks_numeric(label: object) -> bool:
+    if isinstance(label, str):
+        return _NUMBER.fullmatch(label) is not None
+    return isinstance(label, int | float | np.number) and not isinstance(label, bool)
+
+
+def refuse_numbers_as_text(labels: Any, name: str, cure: str = "") -> None:
+    """Raise when at least half of the distinct labels are numbers in disguise."""
+    numeric = np.array([looks_numeric(label) for label in labels], dtype=bool)
+    if not numeric.any() or numeric.mean() < 0.5:
+        return
+    labels = np.asarray(labels, dtype=object)
+    odd = labels[pd.isna(pd.to_numeric(labels, errors="coerce"))]
+    raise DataError(
+        f"{name} holds numbers read as text, such as "
+        f"{listed(odd if len(odd) else labels, 3)}. Convert it with pandas.to_numeric, or "
+        f"read the file with decimal=, thousands= or na_values=.{cure}"
+    )
+
+
+def as_numbers(column: pd.Series, name: str) -> Array:
+    """The values of a plain column as floats, or an error that says why not."""
+    if column.dtype.kind not in "biuf":
+        labels = column.dropna().unique().tolist()
+        if not all(isinstance(label, int | float) for label in labels):
+            refuse_numbers_as_text(labels, name)
+            raise DataError(
+                f"{name} must hold numbers, but holds {shown(labels[0])}. Recode it."
+            )
+    return np.asarray(column, dtype=float)

@@ -1,0 +1,116 @@
+"""The panel: the numbers of a model, laid out for arithmetic on many persons at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from qifsurvey._pickling import Uncached
+from qifsurvey._support import Array
+from qifsurvey.panel.whitening import invert
+
+_BLOCK_VALUES = 2**16  # of the design matrix, so that a block's work stays in the cache
+
+
+@dataclass(frozen=True)
+class Block:
+    """Persons with equally many rows, stored as all first rows, then all second rows..."""
+
+    persons: slice
+    rows: slice
+    size: int
+
+    def view(self, values: Array) -> Array:
+        """This block of a per-row array, shaped (..., rows of a person, persons)."""
+        return values[..., self.rows].reshape(*values.shape[:-1], self.size, -1)
+
+
+def lay_out(sizes: Array, n_columns: int) -> tuple[list[Block], Array, Array]:
+    """Blocks for persons whose rows are consecutive, with the new order of each."""
+    persons, starts = np.argsort(sizes, kind="stable"), np.cumsum(sizes) - sizes
+    blocks, rows = [], np.empty(sizes.sum(), dtype=np.intp)
+    person = row = 0
+    counts = np.bincount(sizes)
+    for size in np.flatnonzero(counts).tolist():
+        room = max(_BLOCK_VALUES // (size * n_columns), 128)
+        members = persons[person : person + counts[size]]
+        for part in np.array_split(members, -(-len(members) // room)):
+            block = Block(
+                slice(person, person + len(part)), slice(row, row + size * len(part)), size
+            )
+            rows[block.rows] = (starts[part] + np.arange(size)[:, None]).ravel()
+            blocks.append(block)
+            person, row = block.persons.stop, block.rows.stop
+    return blocks, persons, rows
+
+
+@dataclass(frozen=True)
+class Panel(Uncached):
+    """The rows in use, in block order.
+
+    `x` holds orthonormal columns, one to a line. Coefficients on them are called
+    theta, and ``theta = r @ params``. Where weights vary by wave, a row's weight is
+    its person's times `relative_weights`.
+    """
+
+    x: Array
+    r: Array
+    names: list[str]
+    y: Array
+    offset: Array | None
+    waves: Array
+    n_waves: int
+    weights: Array
+    relative_weights: Array | None
+    blocks: list[Block]
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    @property
+    def n_persons(self) -> int:
+        return len(self.weights)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each person's share of the total weight."""
+        return self.weights / self.weights.sum()
+
+    @cached_property
+    def r_inverse(self) -> Array:
+        return invert(self.r)
+
+    def eta(self, theta: Array) -> Array:
+        eta = theta @ self.x
+        return eta if self.offset is None else eta + self.offset
+
+    def row_weights(self, person_weights: Array) -> Array:
+        rows = spread(self.blocks, person_weights)
+        return rows if self.relative_weights is None else rows * self.relative_weights
+
+    def person_totals(self, values: Array) -> Array:
+        return np.concatenate([b.view(values).sum(axis=-2) for b in self.blocks], axis=-1)
+
+    def views(self, values: Array) -> Iterator[tuple[Block, Array]]:
+        return ((block, block.view(values)) for block in self.blocks)
+
+    def blamed(self, direction: Array) -> list[str]:
+        """The columns that make up a direction in theta, the intercept aside."""
+        size = np.abs(self.r_inverse @ direction) * np.linalg.norm(self.r, axis=0)
+        names = [n for n, s in zip(self.names, size, strict=True) if s > 0.05 * size.max()]
+        return [name for name in names if name not in ("Intercept", "const")] or names
+
+    def select(self, keep: Sequence[int]) -> Panel:
+        """The panel of some columns alone."""
+        rotation, r = np.linalg.qr(self.r[:, keep])
+        return replace(self, x=rotation.T @ self.x, r=r, names=[self.names[i] for i in keep])
+
+
+def spread(blocks: Sequence[Block], person_values: Array) -> Array:
+    """A value per person, repeated on each of the person's rows."""
+    return np.concatenate([np.tile(person_values[b.persons], b.size) for b in blocks])

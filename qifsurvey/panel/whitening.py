@@ -1,0 +1,59 @@
+"""Make the columns orthonormal, and name those that are collinear.
+
+Estimation works on the orthonormal columns, so its accuracy and its tolerances do
+not depend on units, nor on columns as alike as a year and its square.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from qifsurvey._support import Array, listed
+from qifsurvey.exceptions import DataError
+
+_COLLINEAR = 1e-7  # of a column's length, as in R's lm
+_CHUNK = 4096
+
+
+def whiten(x: Array, shares: Array, names: Sequence[str]) -> Array:
+    """Overwrite `x` (columns by rows) and return R such that the old x is ``R.T @ x``."""
+    chunks = [slice(i, i + _CHUNK) for i in range(0, x.shape[1], _CHUNK)]
+    gram = sum((x[:, c] * shares[c]) @ x[:, c].T for c in chunks)
+    try:
+        r = np.linalg.cholesky(gram).T
+        accurate = (np.diag(r) ** 2 > 1e-8 * np.diag(gram)).all()
+    except np.linalg.LinAlgError:
+        accurate = False
+    if not accurate:
+        r = np.zeros((len(x), len(x)))
+        for c in chunks:
+            r = np.linalg.qr(np.vstack([r, (x[:, c] * np.sqrt(shares[c])).T]), mode="r")
+        _refuse_collinear(r, names)
+    inverse = invert(r).T
+    for c in chunks:
+        x[:, c] = inverse @ x[:, c]
+    return r
+
+
+def invert(r: Array) -> Array:
+    return solve_triangular(r, np.eye(len(r)))
+
+
+def _refuse_collinear(r: Array, names: Sequence[str]) -> None:
+    lengths = np.linalg.norm(r, axis=0)
+    if (lengths == 0).any():
+        raise DataError(
+            f"The column {listed(np.array(names)[lengths == 0])} is zero in every row "
+            "used. Remove it; for an interaction, merge levels so that no cell is empty."
+        )
+    unit = r / lengths
+    for j in np.flatnonzero(np.abs(np.diag(unit)) < _COLLINEAR)[:1]:
+        shares = np.abs(solve_triangular(unit[:j, :j], unit[:j, j]))
+        partners = np.array(names[:j])[shares > 1e-6 * shares.max()]
+        raise DataError(
+            f"The column {names[j]!r} is collinear with {listed(partners, 10)} in the rows "
+            "used. Remove one of them, or centre a variable before taking its powers."
+        )

@@ -1,0 +1,1 @@
+"""Penalties, the path of solutions, and the criteria that choose among them."""
