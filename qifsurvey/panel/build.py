@@ -145,7 +145,12 @@ def build(
     )
     variables = {name: spec.variables[name] for name in formula.variables}
     records = Records(
-        source.index, rows, variables, persons.codes[rows], persons.labels.copy(), waves.labels
+        source.index,
+        rows,
+        variables,
+        persons.codes[rows],
+        persons.labels.copy(),
+        waves.labels,
     )
     roster = Roster(source, persons, row_weights, members, varying)
     return Dataset(panel, formula, description, records), roster

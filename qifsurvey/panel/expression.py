@@ -69,9 +69,7 @@ class Expression(Uncached):
             if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
         found = ((_variable(node), id(node) in called) for node in nodes)
-        return {
-            name: call for name, call in found if name and name not in local | {"Q"}
-        }
+        return {name: call for name, call in found if name and name not in local | {"Q"}}
 
     @property
     def variable(self) -> str | None:
@@ -107,7 +105,9 @@ class Expression(Uncached):
 
         try:
             with np.errstate(all="ignore"):
-                result = eval(self._compiled, {**names, "Q": scope.__getitem__, "_watch": watch})
+                result = eval(
+                    self._compiled, {**names, "Q": scope.__getitem__, "_watch": watch}
+                )
         except Exception as error:
             for name, column in names.items():
                 if isinstance(column, pd.Series) and column.dtype == object:

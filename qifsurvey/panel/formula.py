@@ -50,8 +50,7 @@ class Formula:
             text = "".join(str(name).split())
             if text not in by_text:
                 raise ValueError(
-                    f"{role}: the model has no term or column {name!r}."
-                    + nearest(name, known)
+                    f"{role}: the model has no term or column {name!r}." + nearest(name, known)
                 )
             found.update(by_text[text])
         return sorted(found)

@@ -40,7 +40,9 @@ def read_response(
     if value.data.ndim > 1:
         raise DataError(f"{label} has {value.data.shape[1]} columns. Give a single one.")
     if value.categorical:
-        levels = find_levels(name, Value(value.data, value.missing, True, None, value.levels), used)
+        levels = find_levels(
+            name, Value(value.data, value.missing, True, None, value.levels), used
+        )
         if len(levels) > 2:
             refuse_numbers_as_text(levels, label)
             raise DataError(

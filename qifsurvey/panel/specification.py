@@ -29,6 +29,7 @@ class Specification:
     terms: list[tuple[str, ...]]
     variables: dict[str, Any]
     constants: dict[str, Any]
+    text: str | None = None
     labelled: bool = True
 
 
@@ -58,7 +59,7 @@ def read_formula(formula: str, data: Any, groups: Any) -> Specification:
                 "defined where the model is built."
                 + nearest(name, source.names or [n for n in visible if n[0] != "_"])
             )
-    return Specification(source, response, factors, terms, variables, constants)
+    return Specification(source, response, factors, terms, variables, constants, formula)
 
 
 def _parse(
@@ -109,7 +110,9 @@ def _per_row(value: Any, source: Source, name: str) -> Any:
 
 def read_arrays(endog: Any, exog: Any, groups: Any) -> Specification:
     source = Source(None, index_of([endog, exog, groups]))
-    labelled = any(isinstance(v, pd.Series | pd.DataFrame) or is_polars(v) for v in (endog, exog))
+    labelled = any(
+        isinstance(v, pd.Series | pd.DataFrame) or is_polars(v) for v in (endog, exog)
+    )
     variables = {}
     for name, values in _columns(exog).items():
         column = plain(source.raw(values, "exog"))
@@ -120,7 +123,7 @@ def read_arrays(endog: Any, exog: Any, groups: Any) -> Specification:
     variables["endog "] = plain(outcome).copy()  # the space keeps it apart from any column
     response = Expression("Q('endog ')", "y" if outcome.name is None else str(outcome.name))
     terms: list[tuple[str, ...]] = [(name,) for name in factors]
-    return Specification(source, response, factors, terms, variables, {}, labelled)
+    return Specification(source, response, factors, terms, variables, {}, None, labelled)
 
 
 def _columns(exog: Any) -> Mapping[str, Any]:
@@ -143,6 +146,8 @@ def _columns(exog: Any) -> Mapping[str, Any]:
         return dict(zip(names, exog.T, strict=True))
     frame = Source(exog)
     return {
-        str(name): from_polars(exog[name]).array if is_polars(exog) else frame.column(name, "exog")
+        str(name): from_polars(exog[name]).array
+        if is_polars(exog)
+        else frame.column(name, "exog")
         for name in frame.names
     }

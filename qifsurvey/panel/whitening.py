@@ -30,7 +30,7 @@ def whiten(x: Array, shares: Array, names: Sequence[str]) -> Array:
     if not accurate:
         r = np.zeros((len(x), len(x)))
         for c in chunks:
-            r = np.linalg.qr(np.vstack([r, (x[:, c] * np.sqrt(shares[c])).T]), mode="r")
+            r = np.linalg.qr(np.vstack([r, (x[:, c] * np.sqrt(shares[c])).T]))[1]
         _refuse_collinear(r, names)
     inverse = invert(r).T
     for c in chunks:

@@ -1,0 +1,138 @@
+"""Matrices that act on each person's rows, without being formed.
+
+Values are shaped (..., rows of a person, persons), and `waves` (rows, persons).
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from qifsurvey._pickling import Foreign
+from qifsurvey._support import Array
+from qifsurvey.exceptions import DataError
+
+
+class Operator(ABC):
+    """A matrix for each person. `name` labels its moments in diagnostics."""
+
+    name = "correlation"
+
+    @abstractmethod
+    def __call__(self, values: Array, waves: Array) -> Array:
+        """The product, which may be `values` itself."""
+
+    def transposed(self, values: Array, waves: Array) -> Array:
+        return self(values, waves)
+
+
+class Identity(Operator):
+    name = "identity"
+
+    def __call__(self, values: Array, waves: Array) -> Array:
+        return values
+
+
+class OffDiagonal(Operator):
+    name = "other waves"
+
+    def __call__(self, values: Array, waves: Array) -> Array:
+        return values.sum(axis=-2, keepdims=True) - values
+
+
+class Neighbours(Operator):
+    name = "adjacent waves"
+
+    def __call__(self, values: Array, waves: Array) -> Array:
+        before, after = values[..., :-1, :], values[..., 1:, :]
+        adjacent = np.diff(waves, axis=0) == 1
+        if not adjacent.all():
+            before, after = before * adjacent, after * adjacent
+        out = np.empty(values.shape)
+        out[..., 0, :] = 0
+        out[..., 1:, :] = before
+        out[..., :-1, :] += after
+        return out
+
+
+class Ends(Operator):
+    name = "first and last"
+
+    def __call__(self, values: Array, waves: Array) -> Array:
+        out = values.copy()
+        out[..., 1:-1, :] = 0
+        return out
+
+
+@dataclass(frozen=True)
+class InverseExchangeable(Operator):
+    correlation: float
+
+    def __call__(self, values: Array, waves: Array) -> Array:
+        rho = self.correlation
+        common = values.sum(axis=-2, keepdims=True) * (rho / (1 + (len(waves) - 1) * rho))
+        return (values - common) / (1 - rho)
+
+
+@dataclass(frozen=True)
+class InverseAutoregressive(Operator):
+    correlation: float
+
+    def __call__(self, values: Array, waves: Array) -> Array:
+        # A Markov chain's inverse is tridiagonal, across gaps too.
+        gaps = np.diff(waves, axis=0)
+        link = (self.correlation ** np.arange(gaps.max(initial=0) + 1))[gaps]
+        news = (values[..., 1:, :] - link * values[..., :-1, :]) / (1 - link**2)
+        out = np.concatenate([values[..., :1, :], news], axis=-2)
+        out[..., :-1, :] -= link * news
+        return out
+
+
+@dataclass(frozen=True)
+class InverseUnstructured(Operator):
+    correlation: Array
+    name = "inverse correlation"
+
+    def __call__(self, values: Array, waves: Array) -> Array:
+        # One bit a wave, in two floats, tells the patterns of attendance apart.
+        bit = np.arange(len(self.correlation))
+        keys = (2.0 ** (bit % 50) * np.where(bit < 50, 1, 1j))[waves].sum(axis=0)
+        _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+        seen = waves[:, first].T
+        inverses = np.linalg.inv(self.correlation[seen[:, :, None], seen[:, None, :]])
+        if len(first) == 1:
+            return inverses[0] @ values
+        return np.einsum(
+            "stn,...tn->...sn", inverses.transpose(1, 2, 0).take(pattern, 2), values
+        )
+
+
+@dataclass(frozen=True)
+class UserMatrix(Operator):
+    """One term of a statsmodels ``QIFCovariance``, which knows positions and not waves."""
+
+    structure: Foreign
+    term: int
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"basis {self.term}"
+
+    def __call__(self, values: Array, waves: Array) -> Array:
+        return self._matrix(len(waves)) @ values
+
+    def transposed(self, values: Array, waves: Array) -> Array:
+        return self._matrix(len(waves)).T @ values
+
+    def _matrix(self, size: int) -> Array:
+        call = f"{type(self.structure.value).__name__}.mat({size}, {self.term})"
+        cure = f"It must give a finite {size} x {size} matrix: some persons have {size} rows."
+        try:
+            matrix = np.asarray(self.structure.value.mat(size, self.term), dtype=float)
+        except (ValueError, IndexError) as error:
+            raise DataError(f"{call} failed with: {error}. {cure}") from error
+        if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+            raise DataError(f"{call} gave an unusable array of shape {matrix.shape}. {cure}")
+        return matrix

@@ -1,0 +1,260 @@
+"""Working structures: basis matrices for QIF, and working correlations for GEE."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from statsmodels.genmod import cov_struct as sm_gee
+from statsmodels.genmod import qif as sm_qif
+
+from qifsurvey import _operators as ops
+from qifsurvey._pickling import Foreign
+from qifsurvey._support import Array, check_choice, check_count, check_number, spellchecked
+from qifsurvey.exceptions import DataError
+from qifsurvey.panel.limits import MAX_UNSTRUCTURED_WAVES
+from qifsurvey.panel.panel import Panel
+
+__all__ = ["Autoregressive", "Exchangeable", "Independence", "Unstructured"]
+
+# For each block: the persons' shares of the weight, their waves and Pearson residuals.
+_Residuals: TypeAlias = Iterable[tuple[Array, Array, Array]]
+_MARGIN = 0.01  # an estimated correlation matrix stays this far from singular
+
+
+class _Structure:
+    _name: str
+    correlation: Any = None
+
+    def _check(self, panel: Panel) -> list[str]:
+        """Raise if the panel does not suit the structure; return notes for the summary."""
+        return []
+
+    def _basis(self, residuals: _Residuals, panel: Panel) -> list[ops.Operator]:
+        """The basis matrices of QIF."""
+        return [ops.Identity()]
+
+    def _inverse(self, residuals: _Residuals, panel: Panel) -> ops.Operator:
+        """The inverse working correlation of GEE."""
+        return ops.Identity()
+
+    def __repr__(self) -> str:
+        given = {k: v for k, v in vars(self).items() if v is not None and v is not True}
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in given.items())})"
+
+
+class Independence(_Structure):
+    """No working correlation: the fit is the survey-weighted GLM."""
+
+    _name = "independence"
+
+
+class Exchangeable(_Structure):
+    """Any two rows of a person are equally correlated.
+
+    Parameters
+    ----------
+    correlation : float, optional
+        For GEE, a value to hold fixed. By default it is estimated.
+    """
+
+    _name = "exchangeable"
+
+    @spellchecked
+    def __init__(self, *, correlation: float | None = None) -> None:
+        self.correlation = _checked(correlation)
+
+    def _check(self, panel: Panel) -> list[str]:
+        most = panel.blocks[-1].size
+        if 1 + (most - 1) * (self.correlation or 0) <= 0:
+            raise DataError(
+                f"A person has {most} rows, which cannot share a correlation of "
+                f"{self.correlation:g}. Choose one above {-1 / (most - 1):.3g}."
+            )
+        return []
+
+    def _basis(self, residuals: _Residuals, panel: Panel) -> list[ops.Operator]:
+        return [ops.Identity(), ops.OffDiagonal()]
+
+    def _inverse(self, residuals: _Residuals, panel: Panel) -> ops.Operator:
+        rho = self.correlation
+        if rho is None:
+            lowest = (_MARGIN - 1) / max(panel.blocks[-1].size - 1, 1)
+            rho = _pair_correlation(residuals, ops.OffDiagonal(), lowest)
+        return ops.InverseExchangeable(rho)
+
+
+class Autoregressive(_Structure):
+    """Correlation falls geometrically with the number of waves between two rows.
+
+    Parameters
+    ----------
+    corners : bool
+        For QIF, include the third basis matrix, which marks a person's first and
+        last row. R's ``qif`` leaves it out.
+    correlation : float, optional
+        For GEE, the correlation of adjacent waves, to hold fixed.
+    """
+
+    _name = "AR(1)"
+
+    @spellchecked
+    def __init__(self, corners: bool = True, *, correlation: float | None = None) -> None:
+        if not isinstance(corners, bool | np.bool_):
+            raise TypeError(
+                f"corners must be True or False, not {corners!r}. To fix the "
+                "correlation, pass correlation=."
+            )
+        self.corners, self.correlation = bool(corners), _checked(correlation)
+
+    def _check(self, panel: Panel) -> list[str]:
+        gaps = [np.diff(waves, axis=0) for _, waves in panel.views(panel.waves)]
+        pairs, adjacent = sum(g.size for g in gaps), sum((g == 1).sum() for g in gaps)
+        if adjacent >= pairs / 4:
+            return []
+        return [
+            f"Only {adjacent / pairs:.0%} of a person's successive rows are at adjacent "
+            "waves, so AR(1) has little to use. Check that time is the wave, not a date."
+        ]
+
+    def _basis(self, residuals: _Residuals, panel: Panel) -> list[ops.Operator]:
+        return [ops.Identity(), ops.Neighbours(), ops.Ends()][: 2 + self.corners]
+
+    def _inverse(self, residuals: _Residuals, panel: Panel) -> ops.Operator:
+        rho = self.correlation
+        if rho is None:
+            rho = _pair_correlation(residuals, ops.Neighbours(), _MARGIN - 1)
+        return ops.InverseAutoregressive(rho)
+
+
+class Unstructured(_Structure):
+    """Each pair of waves has its own correlation.
+
+    Parameters
+    ----------
+    correlation : array_like, optional
+        A matrix with a row and a column for each wave, to use in place of the
+        weighted correlation of the residuals.
+    """
+
+    _name = "unstructured"
+
+    @spellchecked
+    def __init__(self, *, correlation: Any = None) -> None:
+        if correlation is not None:
+            matrix = self.correlation = np.array(correlation, dtype=float, ndmin=2)
+            symmetric = matrix.shape == matrix.T.shape and np.allclose(matrix, matrix.T)
+            if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
+                raise ValueError("correlation must be a symmetric, positive definite matrix.")
+
+    def _check(self, panel: Panel) -> list[str]:
+        if panel.n_waves > MAX_UNSTRUCTURED_WAVES:
+            raise DataError(
+                f"The data have {panel.n_waves:,} waves; the limit for an unstructured "
+                f"correlation is {MAX_UNSTRUCTURED_WAVES}. Choose 'exchangeable' or 'ar1'."
+            )
+        if self.correlation is not None and len(self.correlation) != panel.n_waves:
+            raise DataError(
+                f"correlation has {len(self.correlation)} rows, but the data have "
+                f"{panel.n_waves} waves. Give it a row and a column for each wave."
+            )
+        return []
+
+    def _basis(self, residuals: _Residuals, panel: Panel) -> list[ops.Operator]:
+        return [ops.Identity(), self._inverse(residuals, panel)]
+
+    def _inverse(self, residuals: _Residuals, panel: Panel) -> ops.Operator:
+        if self.correlation is not None:
+            return ops.InverseUnstructured(self.correlation)
+        pairwise = np.nan_to_num(_wave_correlation(residuals, panel.n_waves))
+        np.fill_diagonal(pairwise, 1)
+        values, vectors = np.linalg.eigh(pairwise)
+        return ops.InverseUnstructured(
+            _unit_diagonal((vectors * np.maximum(values, _MARGIN)) @ vectors.T)
+        )
+
+
+class _UserBasis(_Structure):
+    def __init__(self, structure: sm_qif.QIFCovariance) -> None:
+        self._name, self._structure = (
+            type(structure).__name__,
+            Foreign(copy.copy(structure)),
+        )
+        self._terms = check_count("num_terms", getattr(structure, "num_terms", None), 1)
+
+    def _basis(self, residuals: _Residuals, panel: Panel) -> list[ops.Operator]:
+        return [ops.UserMatrix(self._structure, term) for term in range(self._terms)]
+
+    def __repr__(self) -> str:
+        return f"<basis {self._name}>"
+
+
+def _checked(correlation: float | None) -> float | None:
+    return None if correlation is None else check_number("correlation", correlation, -1, 1)
+
+
+def _pair_correlation(residuals: _Residuals, pairs: ops.Operator, lowest: float) -> float:
+    """The weighted mean product of the residuals that `pairs` joins, over the scale."""
+    totals = np.zeros(4)
+    for shares, waves, r in residuals:
+        ones = np.ones(r.shape)
+        parts = r * pairs(r, waves), pairs(ones, waves), r * r, ones
+        totals += [(part @ shares).sum() for part in parts]
+    products, count, squares, rows = totals
+    rho = products / count / (squares / rows) if count else 0.0
+    return float(np.clip(rho, lowest, 1 - _MARGIN))
+
+
+def _wave_correlation(residuals: _Residuals, n_waves: int) -> Array:
+    """The weighted correlation of each pair of waves; NaN where nobody has both."""
+    totals = np.zeros((2, n_waves, n_waves))
+    for shares, waves, r in residuals:
+        for total, values in zip(totals, [r, np.ones(r.shape)], strict=True):
+            wide = np.zeros((n_waves, len(shares)))
+            wide[waves, np.arange(len(shares))] = values
+            total += (wide * shares) @ wide.T
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return _unit_diagonal(totals[0] / totals[1])
+
+
+def _unit_diagonal(matrix: Array) -> Array:
+    deviations = np.sqrt(np.diag(matrix))
+    return matrix / np.outer(deviations, deviations)
+
+
+_BY_NAME = {
+    "independence": Independence,
+    "exchangeable": Exchangeable,
+    "ar1": Autoregressive,
+    "unstructured": Unstructured,
+}
+_BY_TYPE = {
+    sm_qif.QIFIndependence: Independence,
+    sm_qif.QIFExchangeable: Exchangeable,
+    sm_qif.QIFAutoregressive: Autoregressive,
+    sm_gee.Independence: Independence,
+    sm_gee.Exchangeable: Exchangeable,
+    sm_gee.Autoregressive: Autoregressive,
+    sm_gee.Unstructured: Unstructured,
+}
+
+
+def _resolve(given: Any) -> _Structure:
+    """Our structure for anything that ``cov_struct=`` accepts."""
+    if given is None:
+        return Exchangeable()
+    if isinstance(given, str):
+        return _BY_NAME[check_choice("cov_struct", given.lower(), list(_BY_NAME))]()
+    if isinstance(given, _Structure):
+        return copy.copy(given)
+    if type(given) in _BY_TYPE:
+        return _BY_TYPE[type(given)]()
+    if isinstance(given, sm_qif.QIFCovariance):
+        return _UserBasis(given)
+    raise TypeError(
+        f"cov_struct cannot be {given!r}. Pass 'independence', 'exchangeable', 'ar1' or "
+        "'unstructured', an object such as Exchangeable() with its brackets, or an "
+        "instance of your own subclass of statsmodels' QIFCovariance."
+    )

@@ -1,0 +1,75 @@
+"""A solution of the equations, and how it answers to the persons' weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qifsurvey._pickling import Uncached
+from qifsurvey._support import Array
+from qifsurvey.estimation.equations import Equations, Point
+from qifsurvey.estimation.solver import Solution, solve
+
+
+@dataclass(frozen=True)
+class Estimate(Uncached):
+    """Its free coordinates move theta along `basis`, and `params` along `loadings`.
+
+    `start` is theta of the independence fit. `simpler` holds equations with the same
+    solution that are easier to solve, if there are any.
+    """
+
+    equations: Equations
+    theta: Array
+    params: Array
+    basis: Array
+    loadings: Array
+    start: Array
+    converged: bool
+    iterations: int
+    simpler: Equations | None
+
+    @classmethod
+    def of(cls, solution: Solution, **fields: Any) -> Any:
+        point, converged, iterations = solution
+        estimate = cls(theta=point.theta, converged=converged, iterations=iterations, **fields)
+        vars(estimate)["point"] = point
+        return estimate
+
+    @cached_property
+    def point(self) -> Point:
+        return self.equations.at(self.theta)
+
+    @property
+    def unshrunk(self) -> Estimate:
+        """The solution on the same columns without any penalty; tests start from it."""
+        return self
+
+    def penalty_terms(self) -> tuple[Any, Any, Any]:
+        """Halves of the penalty's gradient, Hessian and local quadratic approximation."""
+        return 0.0, 0.0, 0.0
+
+    def influence(self, exact: bool = True) -> Array:
+        """The derivative of `params` in each person's log weight, or its limit."""
+        hessian = self.point.hessian if exact else self.point.information
+        curvature = self.basis.T @ hessian @ self.basis + self.penalty_terms()[1]
+        directions = -self.loadings @ np.linalg.solve(curvature, self.basis.T)
+        return self.point.contributions(directions, exact)
+
+    def simple_random_covariance(self, influence: Array) -> Array:
+        """The covariance had as many persons been drawn singly, with equal chances."""
+        return (influence / self.equations.shares) @ influence.T / (influence.shape[1] - 1)
+
+    def refit(self, multipliers: Array) -> Array | None:
+        """`params` under other weights, or None if the solver does not converge."""
+        equations = (self.simpler or self.equations).reweighted(multipliers)
+        solution = solve(equations, equations.at(self.theta), self.basis)
+        return self.params_at(solution.point.theta) if solution.converged else None
+
+    def params_at(self, theta: Array) -> Array:
+        """The parameters at a theta within reach; those held at zero stay exactly so."""
+        moved = np.linalg.lstsq(self.basis, theta - self.theta, rcond=None)[0]
+        return self.params + self.loadings @ moved
