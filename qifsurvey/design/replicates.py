@@ -109,3 +109,15 @@ class Jackknife(Replicates):
         strata = np.add.reduceat(totals, self.sample.starts)[self.stratum]
         others = np.maximum(self.sample.sizes[self.stratum, None] - 1, 1)
         return ((strata - totals) / others - totals)[self.left_out]
+
+
+class Stretched(Replicates):
+    """Undo the damping of Fay's or mean-bootstrap weights."""
+
+    def __init__(self, damped: Replicates) -> None:
+        self.damped, self.units, self.kind = damped, damped.units, damped.kind
+        self.coefficients = np.full(len(damped), 1 / len(damped))
+
+    def batches(self, most: int = 256) -> Iterator[Array]:
+        for batch in self.damped.batches(most):
+            yield np.maximum(1 + self.damped.stretch * (batch - 1), 0)

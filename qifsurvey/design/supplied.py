@@ -97,7 +97,10 @@ class SuppliedReplicates(Replicates, Sample):
 
     def __init__(self, design: ReplicateDesign, roster: Roster) -> None:
         self.multipliers = read_multipliers(
-            design.replicate_weights, roster, design.combined_weights, design.scale is not None
+            design.replicate_weights,
+            roster,
+            design.combined_weights,
+            design.scale is not None,
         )
         count, n = self.multipliers.shape
         self.units, self.kind, self.mse = Units(np.arange(n), n), design.kind, design.mse

@@ -1,0 +1,221 @@
+"""The covariance of an estimate, by linearisation or from replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qifsurvey._support import Array, check_choice, check_count, listed, nearest
+from qifsurvey.design.replicates import Bootstrap, Jackknife, Replicates, Stretched
+from qifsurvey.design.sample import Sample
+from qifsurvey.design.survey import ClusterSample
+from qifsurvey.estimation.estimate import Estimate
+from qifsurvey.exceptions import DataError
+from qifsurvey.inference.replication import each_replicate, one_step
+
+_REFIT_OPTIONS = ["method", "n_jobs", "progress"]
+_OPTIONS = {
+    "sandwich": [],
+    "asymptotic": [],
+    "bootstrap": [*_REFIT_OPTIONS, "n_replicates", "seed"],
+    "jackknife": _REFIT_OPTIONS,
+    "replicate": _REFIT_OPTIONS,
+}
+_TOO_SMALL = 0.8  # of the sandwich's standard error
+
+
+@dataclass(frozen=True)
+class Request:
+    """A checked `cov_type` and `cov_kwds`."""
+
+    kind: str
+    method: str | None = None
+    replicates: Replicates | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
+def read_request(sample: Sample, cov_type: str | None, cov_kwds: Any) -> Request:
+    supplied = isinstance(sample, Replicates)
+    default = "replicate" if supplied else "sandwich"
+    kind = check_choice("cov_type", default if cov_type is None else cov_type, list(_OPTIONS))
+    if not isinstance(cov_kwds, Mapping | None):
+        raise TypeError(f"cov_kwds must be a dict, such as {{'seed': 1}}, not {cov_kwds!r}.")
+    options = dict(cov_kwds or {})
+    for name in options:
+        if name not in _OPTIONS["bootstrap"]:
+            hint = nearest(name, _OPTIONS["bootstrap"])
+            raise ValueError(
+                f"cov_kwds has no option {name!r}."
+                + (hint or f" It takes {listed(_OPTIONS['bootstrap'])}.")
+            )
+        # A seed changes nothing where nothing is random, so it may stay.
+        if name not in _OPTIONS[kind] and not (name == "seed" and _OPTIONS[kind]):
+            raise ValueError(
+                f"cov_type={kind!r} does not use {name!r}. Leave it out of cov_kwds, or "
+                "choose cov_type='bootstrap'."
+            )
+    if not _OPTIONS[kind]:
+        return Request(kind)
+    method = options.get("method", "linear")
+    check_choice("method", method, ["linear", "one-step", "refit"])
+    if isinstance(sample, Replicates) and kind == "replicate":
+        replicates: Replicates = sample
+    elif isinstance(sample, ClusterSample) and kind == "jackknife":
+        replicates = Jackknife(sample)
+    elif isinstance(sample, ClusterSample) and kind == "bootstrap":
+        replicates = bootstrap(sample, options.get("n_replicates", 500), options.get("seed"))
+    elif supplied:
+        raise ValueError(
+            f"cov_type={kind!r} resamples PSUs, which a ReplicateDesign does not give. Use "
+            "cov_type='replicate'."
+        )
+    else:
+        raise ValueError(
+            "cov_type='replicate' needs design=ReplicateDesign(...). To make replicates "
+            "from strata and PSUs, choose 'bootstrap' or 'jackknife'."
+        )
+    return Request(kind, method, replicates, options.get("n_jobs"), options.get("progress"))
+
+
+def bootstrap(sample: ClusterSample, count: int, seed: Any) -> Bootstrap:
+    if not isinstance(seed, int | np.integer):
+        seed = np.random.default_rng(seed).integers(2**63)
+    count = check_count("n_replicates", count, 2)
+    return Bootstrap(sample, count, check_count("seed", seed, 0))
+
+
+def resampling(sample: Sample, count: int, seed: Any) -> Replicates:
+    """Replicates that each differ from the sample as much as a new sample would."""
+    if isinstance(sample, ClusterSample):
+        return bootstrap(sample, count, seed)
+    assert isinstance(sample, Replicates)
+    if sample.stretch is None:
+        raise ValueError(
+            f"Replicates of kind {sample.kind!r} differ too little from the sample to show "
+            "how a selection varies. Use bootstrap or half-sample weights, or a SurveyDesign."
+        )
+    return Stretched(sample)
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """`deviations` are those of the replicate estimates, NaN where one failed."""
+
+    matrix: Array
+    kind: str
+    label: str
+    settings: dict[str, Any]
+    cautions: list[str]
+    replicates: Replicates | None = None
+    deviations: Array | None = None
+    n_failed: int = 0
+    model_term: bool = False
+
+    def of_function(
+        self, estimate: Estimate, sample: Sample, jacobian: Array, own: Array
+    ) -> Array:
+        """The covariance of statistics that depend on the estimate and on the sample.
+
+        `own` is their influence values at a fixed estimate.
+        """
+        values = jacobian @ estimate.influence(self.kind != "asymptotic") + own
+        if self.replicates is None or self.deviations is None:
+            return sample.variance(values)
+        deviations = self.deviations @ jacobian.T + self.replicates.deviations(own)
+        return self.replicates.combine(deviations) + sample.model_variance(values)
+
+    def quantiles(self, alpha: float) -> Array:
+        """The limits of percentile intervals, about the estimate."""
+        replicates, deviations = self.replicates, self.deviations
+        if replicates is None or deviations is None or replicates.kind != "bootstrap":
+            raise ValueError(
+                "Percentile intervals need bootstrap replicates, and remove_data() drops "
+                "them. Fit with cov_type='bootstrap', or a ReplicateDesign of that kind."
+            )
+        if self.model_term:
+            raise ValueError(
+                "Replicates do not carry the superpopulation term, so percentile intervals "
+                "would be too short. Use method='wald'."
+            )
+        return (
+            replicates.stretch
+            * np.nanquantile(deviations, [alpha / 2, 1 - alpha / 2], axis=0).T
+        )
+
+    def without_data(self) -> Covariance:
+        return replace(self, replicates=None, deviations=None)
+
+
+def estimate_covariance(estimate: Estimate, sample: Sample, request: Request) -> Covariance:
+    kind, method, replicates = request.kind, request.method, request.replicates
+    influence = estimate.influence()
+    if replicates is None:
+        matrix, cautions = sample.variance(influence), []
+        if kind == "asymptotic":
+            sandwich, matrix = matrix, sample.variance(estimate.influence(exact=False))
+            cautions = _understated(estimate, matrix, sandwich, "asymptotic")
+        return Covariance(matrix, kind, kind, {}, cautions)
+
+    if method == "linear":
+        deviations = replicates.deviations(influence)
+    elif method == "one-step":
+        deviations = one_step(estimate, replicates)
+    else:
+        width, jobs, progress = len(estimate.params), request.n_jobs, request.progress
+        deviations = each_replicate(estimate.refit, width, replicates, jobs, progress)
+        deviations -= estimate.params
+    failed = np.isnan(deviations).any(axis=1)
+    cautions = report_failures(int(failed.sum()), len(replicates))
+    matrix = replicates.combine(deviations)
+    if method == "one-step":
+        linear = replicates.combine(replicates.deviations(influence))
+        cautions += _understated(estimate, matrix, linear, "one-step")
+    settings = {"method": method, "n_replicates": len(replicates)}
+    if isinstance(replicates, Bootstrap):
+        settings["seed"] = replicates.seed
+        if len(replicates) < 20:
+            cautions.append(
+                f"Standard errors from {len(replicates)} replicates are very noisy. Raise "
+                "n_replicates."
+            )
+    name = f"replicate ({replicates.kind})" if kind == "replicate" else kind
+    model_term = sample.model_variance(influence)
+    return Covariance(
+        matrix + model_term,
+        kind,
+        f"{name}, {method}",
+        settings,
+        cautions,
+        replicates,
+        deviations,
+        int(failed.sum()),
+        bool(np.any(model_term)),
+    )
+
+
+def report_failures(failed: int, count: int) -> list[str]:
+    cause = "Most often a replicate empties a rare level, or leaves it without events"
+    if count - failed < 2:
+        raise DataError(f"{failed} of {count} replicates failed. {cause}: merge such levels.")
+    if not failed:
+        return []
+    return [
+        f"{failed} of {count} replicates failed and were left out, so the result may "
+        f"understate the uncertainty. {cause}: merge such levels."
+    ]
+
+
+def _understated(estimate: Estimate, matrix: Array, exact: Array, name: str) -> list[str]:
+    free = exact.diagonal() > 0
+    ratios = np.sqrt(matrix.diagonal()[free] / exact.diagonal()[free])
+    if ratios.min(initial=1) >= _TOO_SMALL:
+        return []
+    worst = np.array(estimate.equations.panel.names)[free][ratios.argmin()]
+    return [
+        f"The {name} standard error of {worst} is only {ratios.min():.0%} of the "
+        "sandwich's. It assumes a correct model and a large sample; prefer the default."
+    ]

@@ -1,0 +1,110 @@
+"""Which of QIF's extra moments fail, and what using them did to the estimates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from qifsurvey._support import Array
+from qifsurvey.design.sample import Sample
+from qifsurvey.estimation.estimate import Estimate
+from qifsurvey.estimation.qif import QIFPoint
+from qifsurvey.inference.hypotheses import qif_point
+from qifsurvey.inference.wald import hotelling, reference
+
+_SCREENED = 0.1  # a moment with less of its square among those kept is not reported
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MomentDiagnostics:
+    """Where a rejected goodness of fit comes from, and what it costs.
+
+    Attributes
+    ----------
+    moments : DataFrame
+        A design-based Wald test of each term's moments under each extra basis
+        matrix, at the independence fit: `statistic`, `df` and `pvalue`. Moments that
+        screening removed have no row.
+    estimates : DataFrame
+        By coefficient: the `independence` and `qif` estimates, their `difference`,
+        that difference in standard errors of the independence fit (`shift`), and
+        the `pvalue` of a test that both estimate the same thing.
+    """
+
+    moments: pd.DataFrame
+    estimates: pd.DataFrame
+
+    def __repr__(self) -> str:
+        number = "{:.4g}".format
+        moments = "No moment is left beyond the first block."
+        if len(self.moments):
+            moments = self.moments.to_string(float_format=number)
+        return (
+            f"Extra moments, tested at the independence fit\n{moments}\n\n"
+            f"Estimates\n{self.estimates.to_string(float_format=number)}"
+        )
+
+
+def diagnose(
+    estimate: Estimate, sample: Sample, terms: dict[str, list[int]], intercept: int | None
+) -> MomentDiagnostics:
+    equations = qif_point(estimate).equations
+    point, panel, width = equations.at(estimate.start), equations.panel, len(estimate.theta)
+    # The independence fit moves by this matrix times any change in the moments.
+    response = -np.linalg.inv(point.jacobian[:width]) @ np.eye(width, len(point.jacobian))
+
+    # Centred, a column's moment is its own and not partly the intercept's.
+    columns = panel.r.copy()
+    if intercept is not None:
+        unit = columns[:, intercept] / np.linalg.norm(columns[:, intercept])
+        columns -= np.outer(unit, unit @ columns)
+        columns[:, intercept] = unit
+    rows = {}
+    for k, matrix in enumerate(equations.basis[1:]):
+        for term, members in terms.items():
+            extra = _kept_part(point, k, columns[:, members])
+            if len(extra):
+                net = extra + extra @ point.jacobian @ response
+                variance = sample.variance(point.moment_contributions(net))
+                rows[term, matrix.name] = _wald(net @ point.scores.g, variance, sample.facts.df)
+    index = pd.MultiIndex.from_tuples(list(rows), names=["term", "basis"])
+    moments = pd.DataFrame(list(rows.values()), index, ["statistic", "df", "pvalue"])
+
+    independent = point.moment_contributions(panel.r_inverse @ response)
+    errors = np.sqrt(sample.variance(independent).diagonal())
+    spread = np.sqrt(sample.variance(estimate.influence() - independent).diagonal())
+    before = panel.r_inverse @ estimate.start
+    difference = estimate.params - before
+    ratio = difference / np.where(spread > 1e-6 * errors, spread, np.nan)
+    estimates = {
+        "independence": before,
+        "qif": estimate.params,
+        "difference": difference,
+        "shift": difference / errors,
+        "pvalue": 2 * reference(sample.facts.df).sf(np.abs(ratio)),
+    }
+    return MomentDiagnostics(moments, pd.DataFrame(estimates, panel.names))
+
+
+def _kept_part(point: QIFPoint, k: int, columns: Array) -> Array:
+    """The moments of `columns` under extra basis matrix k, projected on those kept."""
+    width, n_extra = len(columns), len(point.equations.basis) - 1
+    root = np.linalg.cholesky(point.scores.c[:width, :width])
+    metric = np.kron(np.eye(n_extra), root)
+    kept = np.linalg.qr((point.equations.screen[width:, width:] @ metric).T)[0]
+    wanted = np.kron(np.eye(n_extra)[:, [k]], np.linalg.qr(root.T @ columns)[0])
+    axes, cosines, _ = np.linalg.svd(kept.T @ wanted, full_matrices=False)
+    extra = np.linalg.solve(metric.T, kept @ axes[:, cosines**2 > _SCREENED]).T
+    return np.hstack([np.zeros((len(extra), width)), extra])
+
+
+def _wald(values: Array, variance: Array, df: float) -> tuple[float, int, float]:
+    count = len(values)
+    if count > df:
+        return np.nan, count, np.nan
+    statistic = float(values @ np.linalg.lstsq(variance, values, rcond=None)[0])
+    f, df_denom = hotelling(statistic, count, df)
+    return statistic, count, float(stats.f.sf(f, count, df_denom))

@@ -1,0 +1,178 @@
+"""Population-weighted averages of predictions, and of their changes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.families import Family
+
+from qifsurvey._support import Array, warn
+from qifsurvey.estimation.means import difference_step
+from qifsurvey.inference.scenarios import Scenario
+from qifsurvey.panel.build import Dataset
+
+_MOST_LEVELS = 50
+
+
+class Average(NamedTuple):
+    """A mean over rows, its gradient in the parameters, and its own influence values."""
+
+    value: float
+    gradient: Array
+    own: Array
+
+    def minus(self, other: Average) -> Average:
+        return Average(*(a - b for a, b in zip(self, other, strict=True)))  # type: ignore[operator]
+
+
+class Averager:
+    """Averages the mean, or its log. With `at_means` it averages the columns first."""
+
+    def __init__(
+        self, dataset: Dataset, family: Family, params: Array, log: bool, at_means: bool
+    ) -> None:
+        self.panel, self.family, self.params = dataset.panel, family, params
+        self.log, self.at_means = log, at_means
+        weights = self.panel.row_weights(self.panel.shares)
+        self.weights = weights / weights.sum()
+
+    def level(self, x: Array) -> Average:
+        x, eta = self._predictor(x)
+        mu = self.family.link.inverse(eta)
+        return self._average(np.log(mu) if self.log else mu, x * self._rate(eta))
+
+    def change(self, x: Array, slope: Array) -> Average:
+        (x, eta), slope = self._predictor(x), self._reduced(slope)
+        h = difference_step(self.family, eta)
+        bend = (self._rate(eta + h) - self._rate(eta - h)) / (2 * h)
+        rate, speed = self._rate(eta), self.params @ slope
+        return self._average(rate * speed, slope * rate + x * (bend * speed))
+
+    def _rate(self, eta: Array) -> Array:
+        link = self.family.link
+        return link.inverse_deriv(eta) / (link.inverse(eta) if self.log else 1)
+
+    def _reduced(self, values: Array) -> Array:
+        return (values @ self.weights)[..., None] if self.at_means else values
+
+    def _predictor(self, x: Array) -> tuple[Array, Array]:
+        x, offset = self._reduced(x), self.panel.offset
+        return x, self.params @ x + (0 if offset is None else self._reduced(offset))
+
+    def _average(self, values: Array, gradients: Array) -> Average:
+        if self.at_means:
+            return Average(values[0], gradients[:, 0], np.zeros(self.panel.n_persons))
+        mean = values @ self.weights
+        own = self.panel.person_totals(self.weights * (values - mean))
+        return Average(mean, gradients @ self.weights, own)
+
+
+def marginal_effects(
+    dataset: Dataset,
+    averager: Averager,
+    settings: Mapping[str, Any],
+    proportional: bool,
+    dummy: bool,
+) -> dict[str, Average]:
+    """An effect for each numeric variable, and for each level of a factor but the first."""
+    scenario, formula = Scenario(dataset, {}), dataset.formula
+    discrete = {name: _levels(scenario, name, dummy) for name in scenario.names}
+    if averager.at_means:
+        numeric = [name for name in discrete if _is_smooth(scenario, name)]
+        means = {n: averager.weights @ scenario.values(n).to_numpy(float) for n in numeric}
+        settings = {**means, **settings}
+    if settings:
+        scenario = Scenario(dataset, settings)
+    effects: dict[str, Average] = {}
+    for name, levels in discrete.items():
+        if levels is not None:
+            code = next((c for c, f in formula.factors.items() if f.variable == name), name)
+            matrices = (scenario.setting({name: level}) for level in levels)
+            plain = scenario.levels(name) is None and levels == [0, 1]
+            effects |= _contrasts(averager, name if plain else code, levels, matrices, plain)
+            continue
+        if _is_smooth(scenario, name) and np.ptp(scenario.values(name).to_numpy()) > 0:
+            effects[name] = _derivative(scenario, averager, name, proportional)
+        # A step such as I(age >= 65) has no slope, so it is shown as the factor it is.
+        for code in scenario.readers(name):
+            if code in formula.levels:
+                steps = formula.levels[code]
+                matrices = (scenario.at_level(code, i) for i in range(len(steps)))
+                effects |= _contrasts(averager, code, steps, matrices, False)
+    if not effects:
+        raise ValueError("The model has no variable whose effect could be shown.")
+    return effects
+
+
+def predictive_margins(
+    dataset: Dataset, averager: Averager, by: Mapping[str, Any]
+) -> dict[tuple[Any, ...], Average]:
+    """The mean prediction with everyone set to each combination of the values in `by`."""
+    scenario, grid = Scenario(dataset, {}), {}
+    for name, values in by.items():
+        seen = scenario.values(name)
+        if values is None:
+            values = scenario.levels(name) or _distinct(seen)
+            if len(values) > _MOST_LEVELS:
+                raise ValueError(
+                    f"{name} takes {len(values):,} values. Choose some, as in "
+                    f"{{{name!r}: [{values[0]!r}, {values[-1]!r}]}}."
+                )
+        grid[name] = list(values) if np.ndim(values) or isinstance(values, range) else [values]
+    return {
+        cell: averager.level(scenario.setting(dict(zip(grid, cell, strict=True))))
+        for cell in itertools.product(*grid.values())
+    }
+
+
+def _distinct(values: pd.Series) -> list[Any]:
+    return values.dropna().drop_duplicates().sort_values().tolist()
+
+
+def _is_smooth(scenario: Scenario, name: str) -> bool:
+    numeric = any(code not in scenario.formula.levels for code in scenario.readers(name))
+    return (
+        numeric and scenario.levels(name) is None and scenario.values(name).dtype.kind in "iuf"
+    )
+
+
+def _levels(scenario: Scenario, name: str, dummy: bool) -> list[Any] | None:
+    """The values to compare, or None for a variable that is not discrete."""
+    declared, values = scenario.levels(name), scenario.values(name)
+    if declared is not None:
+        return declared
+    if values.dtype.kind in "iuf":
+        return [0, 1] if dummy and set(values.unique()) == {0, 1} else None
+    inside_numbers = any(c not in scenario.formula.levels for c in scenario.readers(name))
+    return _distinct(values) if inside_numbers and values.nunique() <= _MOST_LEVELS else None
+
+
+def _contrasts(
+    averager: Averager, name: str, levels: list[Any], matrices: Iterator[Array], plain: bool
+) -> dict[str, Average]:
+    first, *others = map(averager.level, matrices)
+    return {
+        name if plain else f"{name}[{level} - {levels[0]}]": other.minus(first)
+        for level, other in zip(levels[1:], others, strict=True)
+    }
+
+
+def _derivative(
+    scenario: Scenario, averager: Averager, name: str, proportional: bool
+) -> Average:
+    seen = scenario.values(name)
+    step = min(1e-6 * seen.std(), 1e-3 * seen.min() if seen.min() > 0 else np.inf)
+    slope, wider = scenario.slope(name, step), scenario.slope(name, 2 * step)
+    if np.abs(slope - wider).max() > 1e-2 * np.abs(slope).max():
+        warn(
+            f"The model has no finite slope in {name} at some observed values, so its effect "
+            "is NaN. Compare chosen values with predictive_margins instead."
+        )
+        slope[:] = np.nan
+    if proportional:
+        slope *= scenario.variables[name].to_numpy(float)[scenario.rows]
+    return averager.change(scenario.matrix(), slope)

@@ -1,0 +1,57 @@
+"""Tests and intervals that need only an estimate and its covariance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from qifsurvey._support import Array, check_number, warn
+from qifsurvey.exceptions import DataError
+
+_LARGEST_SIZE = 0.075  # of a nominal 5% test
+
+
+def reference(df: float | None) -> Any:
+    """Student's law on `df` degrees of freedom, or the normal law for None."""
+    return stats.norm() if df is None else stats.t(df)
+
+
+def interval(values: Array, errors: Array, df: float | None, alpha: float) -> Array:
+    width = reference(df).isf(check_number("alpha", alpha, 0, 1) / 2) * errors
+    return np.column_stack([values - width, values + width])
+
+
+def quadratic_form(values: Array, covariance: Array, df: float) -> float:
+    """``values' covariance^-1 values``, if the design can support so many at once."""
+    count = len(values)
+    if count > df:
+        raise DataError(
+            f"A joint test of {count} constraints needs at least as many design degrees of "
+            f"freedom, but there are {df:g}. Test fewer at once, or merge levels."
+        )
+    scales = np.sqrt(covariance.diagonal())
+    spread, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
+    if spread[0] < 1e-13:
+        raise DataError(
+            f"The covariance of these {count} constraints is singular: too few PSUs or "
+            "replicates inform them. Test fewer at once, or use more replicates."
+        )
+    return float(((values / scales @ axes) ** 2 / spread).sum())
+
+
+def hotelling(statistic: float, count: int, df: float) -> tuple[float, float]:
+    """Korn and Graubard's adjusted F, and its denominator degrees of freedom."""
+    return statistic * (df - count + 1) / (df * count), df - count + 1
+
+
+def check_size(count: int, df: float) -> None:
+    """Warn when the unadjusted F test rejects far more often than it claims."""
+    critical, left = hotelling(count * stats.f.isf(0.05, count, df), count, df)
+    size = stats.f.sf(critical, count, left)
+    if size > _LARGEST_SIZE:
+        warn(
+            f"With {count} constraints on {df:g} design degrees of freedom, this test "
+            f"rejects about {size:.0%} of true hypotheses at the 5% level. Pass adjust=True."
+        )
