@@ -1,0 +1,112 @@
+"""Criteria that choose a point on the path. Smaller is better."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.genmod.families import Family
+
+from qifsurvey._support import Array
+from qifsurvey.estimation.equations import Unsolvable
+from qifsurvey.estimation.estimate import Estimate
+from qifsurvey.estimation.gee import GEEPoint
+from qifsurvey.exceptions import DataError
+from qifsurvey.panel.panel import Panel
+from qifsurvey.selection.path import Minimum
+from qifsurvey.selection.penalised import reweighted
+from qifsurvey.selection.scaling import Penalty
+
+
+def lack_of_fit(full: Estimate, path: Sequence[Minimum]) -> Array:
+    """Q for QIF. For GEE, the same form in its scores, with C from the full fit."""
+    n, point = len(full.equations.shares), full.point
+    if not isinstance(point, GEEPoint):
+        return n * np.maximum([m.model.value(m.b) for m in path], 0)
+    scores = path[0].model.penalty.basis.T @ point.scores * np.sqrt(full.equations.shares)
+    slopes = np.array([m.model.slope(m.b) for m in path])
+    return n * _quadratic_forms(slopes, scores @ scores.T)
+
+
+def _quadratic_forms(lines: Array, matrix: Array) -> Array:
+    scales = np.sqrt(matrix.diagonal())
+    inverse = np.linalg.pinv(matrix / np.outer(scales, scales), hermitian=True)
+    return ((lines / scales) @ inverse * (lines / scales)).sum(axis=-1)
+
+
+class DesignEffects(NamedTuple):
+    """The candidates' estimates, and their covariance by design and by simple sampling."""
+
+    params: Array
+    design: Array
+    simple: Array
+    df: float
+
+    @property
+    def mean(self) -> float:
+        scales = np.outer(*[np.sqrt(self.simple.diagonal())] * 2)
+        ratio = np.linalg.pinv(self.simple / scales, hermitian=True) @ (self.design / scales)
+        return float(ratio.diagonal().mean())
+
+    def wald(self, dropped: Array) -> float:
+        """The design-based Wald statistic of the candidates marked."""
+        if not dropped.any():
+            return 0.0
+        cells, values = np.ix_(dropped, dropped), self.params[dropped]
+        if len(self.params) > self.df / 2:
+            # Too few PSUs to invert the design's covariance: scale the simple one.
+            ratios = (self.design.diagonal() / self.simple.diagonal())[dropped]
+            return float(_quadratic_forms(values / np.sqrt(ratios), self.simple[cells]))
+        adjustment = (self.df - len(values) + 1) / self.df
+        return adjustment * float(_quadratic_forms(values, self.design[cells]))
+
+
+def design_bic(effects: DesignEffects, dropped: Array, df: Array, n: int) -> Array:
+    """Lumley and Scott's BIC: a Wald statistic, and the log of the effective size."""
+    patterns, which = np.unique(dropped, axis=0, return_inverse=True)
+    wald = np.array([effects.wald(pattern) for pattern in patterns])[which.ravel()]
+    return wald + df * np.log(max(n / effects.mean, np.e**2))
+
+
+def cross_validate(
+    full: Estimate, penalty: Penalty, alphas: Array, folds: Iterable[Array]
+) -> tuple[Array, list[str]]:
+    """The weighted mean deviance of held-out persons, with a caution if folds failed."""
+    equations, totals, weight, failed, count = full.equations, 0.0, 0.0, 0, 0
+    for held_out in folds:
+        count += 1
+        try:
+            path = reweighted(equations, full.theta, penalty, ~held_out).path(alphas)
+        except Unsolvable:
+            failed += 1
+            continue
+        weights = equations.panel.row_weights(equations.shares * held_out)
+        thetas = np.array([m.b for m in path]) @ penalty.basis.T
+        deviances = _deviances(equations.panel, equations.mean.family, thetas, weights)
+        totals += np.where([m.converged for m in path], deviances, np.inf)  # type: ignore[assignment]
+        weight += weights.sum()
+    cause = "A rare level probably lies within one fold: merge it, or use criterion='dbic'."
+    if not weight:
+        raise DataError(f"No fold of the cross-validation could be fitted. {cause}")
+    cautions = [f"{failed} of {count} folds could not be fitted and were left out. {cause}"]
+    return np.asarray(totals / weight), cautions if failed else []
+
+
+def _deviances(panel: Panel, family: Family, thetas: Array, weights: Array) -> Array:
+    rows = np.flatnonzero(weights)
+    x, y, offset = panel.x[:, rows], panel.y[rows], panel.offset
+    etas = (theta @ x + (0 if offset is None else offset[rows]) for theta in thetas)
+    with np.errstate(all="ignore"):
+        values = [family.deviance(y, family.link.inverse(eta), weights[rows]) for eta in etas]
+    return np.nan_to_num(values, nan=np.inf, posinf=np.inf)
+
+
+def best(criterion: Array, lack: Array, converged: Array) -> int:
+    """The minimum; among ties the least shrunk, and the middle of their range of alpha."""
+    tied = converged if converged.any() else ~converged
+    for values in (criterion, lack):
+        lowest = values[tied].min()
+        tied = tied & (values <= lowest + 1e-9 * abs(lowest))
+    positions = np.flatnonzero(tied)
+    return int(positions[len(positions) // 2])

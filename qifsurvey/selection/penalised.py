@@ -1,0 +1,101 @@
+"""The estimate at one alpha, for inference on the columns that it keeps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qifsurvey._support import Array
+from qifsurvey.estimation.equations import Equations, Unsolvable
+from qifsurvey.estimation.estimate import Estimate
+from qifsurvey.estimation.solver import solve
+from qifsurvey.selection.path import Minimum, Problem
+from qifsurvey.selection.quadratic import Quadratic
+from qifsurvey.selection.scaling import Penalty
+
+
+@dataclass(frozen=True)
+class PenalisedEstimate(Estimate):
+    """`full_theta` is the unpenalised fit on every candidate."""
+
+    penalty: Penalty
+    alpha: float
+    b: Array
+    full_theta: Array
+
+    @classmethod
+    def at(cls, full: Estimate, minimum: Minimum, alpha: float) -> PenalisedEstimate:
+        b, penalty = minimum.b + 0.0, minimum.model.penalty  # adding 0 clears any -0
+        on = penalty.active(b)
+        return cls(
+            equations=full.equations,
+            theta=penalty.basis @ b,
+            params=penalty.loadings @ b + 0.0,
+            basis=penalty.basis[:, on],
+            loadings=penalty.loadings[:, on],
+            start=full.start,
+            converged=full.converged and minimum.converged,
+            iterations=full.iterations + minimum.iterations,
+            simpler=None,
+            penalty=penalty,
+            alpha=alpha,
+            b=b,
+            full_theta=full.theta,
+        )
+
+    @property
+    def kept(self) -> Array:
+        return self.penalty.active(self.b)
+
+    @cached_property
+    def unshrunk(self) -> Estimate:
+        solution = solve(self.equations, self.point, self.basis)
+        return Estimate.of(
+            solution,
+            equations=self.equations,
+            params=self.params_at(solution.point.theta),
+            basis=self.basis,
+            loadings=self.loadings,
+            start=self.start,
+            simpler=None,
+        )
+
+    def penalty_terms(self) -> tuple[Any, Any, Any]:
+        slope, bend, ridge = self.penalty.derivatives(self.b, self.alpha, self.kept)
+        return slope, bend, np.diag(ridge)
+
+    def refit(self, multipliers: Array) -> Array | None:
+        """Minimise again at the same alpha, with the dropped columns held at zero."""
+        on, equations = self.kept, self.equations.reweighted(multipliers)
+        if not on.any():
+            return self.params
+        penalty = replace(
+            self.penalty,
+            loadings=self.loadings,
+            basis=self.basis,
+            together=self.penalty.together[on][:, on],
+            factors=self.penalty.factors[on],
+        )
+        model = Quadratic.at(equations.at(self.theta), penalty, self.b[on])
+        minimum = Problem(equations, model).minimise(model, self.b[on], self.alpha)
+        return self.loadings @ minimum.b if minimum.converged else None
+
+    def reselect(self, multipliers: Array) -> Array | None:
+        """Which columns the same alpha keeps under other weights."""
+        problem = reweighted(self.equations, self.full_theta, self.penalty, multipliers)
+        minimum = problem.path(np.array([self.alpha]))[0]
+        return self.penalty.active(minimum.b) * 1.0 if minimum.converged else None
+
+
+def reweighted(
+    equations: Equations, theta: Array, penalty: Penalty, multipliers: Array
+) -> Problem:
+    """The selection problem under other weights, from its own unpenalised fit."""
+    equations = equations.reweighted(multipliers)
+    solution = solve(equations, equations.at(theta))
+    if not solution.converged:
+        raise Unsolvable
+    return Problem.at(equations, solution.point, penalty)

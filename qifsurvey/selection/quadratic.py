@@ -1,0 +1,118 @@
+"""Penalised minima of a quadratic model of the loss, which cost no pass over the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qifsurvey._support import Array
+from qifsurvey.estimation.equations import Point, Unsolvable
+from qifsurvey.estimation.solver import is_positive
+from qifsurvey.selection.scaling import TINY, Penalty
+
+_RIDGE_ROUNDS = 40
+_DESCENT_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The loss near `centre`, in a penalty's coordinates. Derivatives are halves."""
+
+    penalty: Penalty
+    centre: Array
+    loss: float | None
+    gradient: Array
+    hessian: Array
+
+    @classmethod
+    def at(cls, point: Point, penalty: Penalty, b: Array) -> Quadratic:
+        basis = penalty.basis
+        hessian = basis.T @ point.hessian @ basis
+        if not is_positive(hessian):
+            hessian = _convex(hessian, basis.T @ point.information @ basis, penalty.active(b))
+        return cls(penalty, b, point.loss, basis.T @ point.gradient, hessian)
+
+    def slope(self, b: Array) -> Array:
+        return self.gradient + self.hessian @ (b - self.centre)
+
+    def value(self, b: Array) -> float:
+        return (self.loss or 0) + float((self.gradient + self.slope(b)) @ (b - self.centre))
+
+    def ridge_path(self, alphas: Array) -> Array:
+        """Fan and Li's repeated ridge from the centre, for every alpha at once.
+
+        It settles which local minimum is meant; `descend` then reaches it exactly.
+        """
+        target, eye = -self.slope(0 * self.centre), np.eye(len(self.centre))
+        b, moving = np.tile(self.centre, (len(alphas), 1)), np.arange(len(alphas))
+        scale = 1e-4 * np.abs(self.centre)
+        for _ in range(_RIDGE_ROUNDS):
+            ridge = self.penalty.ridge(b[moving], alphas[moving, None])
+            new = np.linalg.solve(self.hessian + ridge[:, None] * eye, target[None, :, None])
+            changed = (np.abs(new[..., 0] - b[moving]) > scale).any(axis=1)
+            b[moving] = new[..., 0]
+            moving = moving[changed]
+            if not len(moving):
+                break
+        return b
+
+    def descend(self, b: Array, alpha: float) -> Array:
+        """The local minimum downhill from `b`, with exact zeros."""
+        for _ in range(_DESCENT_ROUNDS):
+            shrunk = self._threshold(b, alpha)
+            if self._is_near(shrunk, b):
+                break
+            b = self._newton(shrunk, alpha)
+        return shrunk
+
+    def _is_near(self, b: Array, other: Array) -> bool:
+        diagonal = self.hessian.diagonal()
+        return bool(diagonal @ (b - other) ** 2 <= 1e-24 * (1 + diagonal @ b**2))
+
+    @cached_property
+    def _rates(self) -> Array:
+        """Step lengths short enough that a gradient step always descends."""
+        roots = np.sqrt(self.hessian.diagonal())
+        bounds = roots * (np.abs(self.hessian) @ (1 / roots))
+        return 1 / (self.penalty.together * bounds).max(axis=1)
+
+    def _threshold(self, b: Array, alpha: float) -> Array:
+        """A proximal gradient step, which lets groups enter and leave."""
+        penalty, moved = self.penalty, b - self._rates * self.slope(b)
+        cut = self._rates * penalty.shape.slope(penalty.sizes(b), alpha * penalty.factors) / 2
+        return moved * np.maximum(1 - cut / (penalty.sizes(moved) + TINY), 0)
+
+    def _newton(self, b: Array, alpha: float) -> Array:
+        """A Newton step on the groups that are in, as far as the first one's zero."""
+        penalty, on = self.penalty, self.penalty.active(b)
+        pull, bend, ridge = penalty.derivatives(b, alpha, on)
+        hessian = self.hessian[on][:, on]
+        if not is_positive(hessian + bend):
+            bend = np.diag(ridge * (penalty.together[on].sum(axis=1) > 1))
+        step = np.zeros(len(b))
+        step[on] = -np.linalg.solve(hessian + bend, self.slope(b)[on] + pull)
+        inward = -((b * step) @ penalty.together)
+        heading = (inward > 0) & (alpha * penalty.factors > 0)
+        crossing = np.where(heading, b**2 @ penalty.together, np.inf) / (np.abs(inward) + TINY)
+        length, before = min(crossing.min(), 1.0), self.value(b) + penalty.value(b, alpha)
+        for _ in range(20):
+            trial = np.where(crossing <= length, 0, b + length * step)
+            if self.value(trial) + penalty.value(trial, alpha) <= before + 1e-14 * abs(before):
+                return trial
+            length /= 2
+        return b
+
+
+def _convex(hessian: Array, information: Array, on: Array) -> Array:
+    """A positive definite stand-in that keeps the Hessian on the active set, if it can."""
+    if not is_positive(information):
+        raise Unsolvable
+    if not is_positive(hessian[on][:, on]):
+        return information
+
+    def explained(matrix: Array) -> Array:
+        return matrix[:, on] @ np.linalg.solve(matrix[on][:, on], matrix[on])
+
+    return explained(hessian) + information - explained(information)

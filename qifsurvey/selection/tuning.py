@@ -1,0 +1,142 @@
+"""Trace the path, apply a criterion, and finish the solution that it chooses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from qifsurvey._support import Array
+from qifsurvey.design.sample import Sample
+from qifsurvey.estimation.estimate import Estimate
+from qifsurvey.estimation.gee import GEE
+from qifsurvey.exceptions import DataError
+from qifsurvey.panel.build import Dataset
+from qifsurvey.selection import criteria
+from qifsurvey.selection.path import Problem
+from qifsurvey.selection.penalised import PenalisedEstimate
+from qifsurvey.selection.penalties import Lasso
+from qifsurvey.selection.scaling import scale_penalty
+
+_LARGE_EFFECT = 1.5
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The path, by rising alpha, and the place chosen on it. It holds no person's values."""
+
+    penalty: str
+    criterion: str
+    alphas: Array
+    params: Array
+    standardized: Array  # over the full fit's standard errors; NaN if unpenalised
+    df: Array
+    lack_of_fit: Array
+    values: Array
+    converged: Array
+    chosen: int
+    kept: Array
+    notes: list[str]
+    cautions: list[str]
+
+
+def read_alphas(alpha: Any) -> Array | None:
+    if alpha is None:
+        return None
+    try:
+        alphas = np.unique(np.array(alpha, dtype=float))
+    except (TypeError, ValueError):
+        alphas = np.empty(0)
+    if not len(alphas) or not 0 <= alphas[0] <= alphas[-1] < np.inf:
+        raise ValueError(
+            "alpha must be a finite number that is not negative, a list of such numbers, or "
+            f"None for an automatic grid, not {alpha!r}."
+        )
+    return alphas
+
+
+def read_groups(dataset: Dataset, unpenalized: Iterable[str], by_term: bool) -> list[list[int]]:
+    """The column numbers of each group that may be dropped."""
+    formula = dataset.formula
+    names = [unpenalized] if isinstance(unpenalized, str) else list(unpenalized or ())
+    protected = {*formula.locate(names, "unpenalized"), dataset.description.intercept}
+    terms = formula.terms.values() if by_term else [[j] for j in range(len(formula.names))]
+    groups = [[j for j in term if j not in protected] for term in terms]
+    if not any(groups):
+        raise ValueError(
+            "Every column is unpenalised, so nothing is left to select. Use fit()."
+        )
+    return [group for group in groups if group]
+
+
+def select(
+    full: Estimate,
+    sample: Sample,
+    shape: Lasso,
+    groups: list[list[int]],
+    standardize: bool,
+    alphas: Array | None,
+    criterion: str,
+    folds: Iterable[Array],
+) -> tuple[PenalisedEstimate, Selection]:
+    if isinstance(full.equations, GEE):
+        full = replace(full, equations=full.equations.held(full.theta))
+    penalty = scale_penalty(shape, full, groups, standardize)
+    problem = Problem.at(full.equations, full.point, penalty)
+    alphas, path = (
+        problem.automatic_path() if alphas is None else (alphas, problem.path(alphas))
+    )
+
+    n, held = len(full.equations.shares), penalty.factors > 0
+    b, converged = np.array([m.b for m in path]), np.array([m.converged for m in path])
+    df, lack = penalty.active(b).sum(axis=1), criteria.lack_of_fit(full, path)
+    influence = full.influence()[held]
+    effects = criteria.DesignEffects(
+        full.params[held],
+        sample.variance(influence),
+        full.simple_random_covariance(influence),
+        sample.facts.df,
+    )
+    notes: list[str] = []
+    cautions: list[str] = []
+    if criterion == "cv":
+        values, cautions = criteria.cross_validate(full, penalty, alphas, folds)
+    elif criterion == "dbic":
+        values = criteria.design_bic(effects, ~penalty.active(b)[:, held], df, n)
+    else:
+        values = lack + np.log(n) * df
+        if effects.mean > _LARGE_EFFECT and len(alphas) > 1:
+            notes.append(
+                f"The mean design effect is {effects.mean:.1f}, which WBIC ignores, so it "
+                "tends to keep too many terms. Prefer criterion='dbic' or 'cv'."
+            )
+    chosen = criteria.best(values, lack, converged)
+    minimum = problem.minimise(path[chosen].model, b[chosen], alphas[chosen])
+    if not minimum.converged and minimum.iterations == 0:
+        raise DataError("No valid means exist at this alpha. Choose a smaller one.")
+    b[chosen] = minimum.b
+    if not converged.all() and len(alphas) > 1:
+        notes.append(
+            f"The fits at {(~converged).sum()} of {len(alphas)} values of alpha did not "
+            "converge and could not be chosen; see path."
+        )
+    estimate = PenalisedEstimate.at(full, minimum, float(alphas[chosen]))
+    params, errors = b @ penalty.loadings.T + 0.0, np.full(len(held), np.nan)
+    errors[held] = np.sqrt(effects.design.diagonal())
+    return estimate, Selection(
+        shape.name,
+        criterion,
+        alphas,
+        params,
+        params / errors,
+        df,
+        lack,
+        values,
+        converged,
+        chosen,
+        estimate.kept,
+        notes,
+        cautions,
+    )
