@@ -1,3 +1,50 @@
-"""Regression and variable selection for panel surveys."""
+"""Regression and variable selection for panel surveys.
+
+The public names are those below, and those in ``__all__`` of the modules
+`cov_struct`, `datasets`, `exceptions`, `graphics` and `simulation`.
+"""
+
+from qifsurvey import cov_struct, datasets, exceptions
+from qifsurvey.design.supplied import ReplicateDesign
+from qifsurvey.design.survey import SurveyDesign
+from qifsurvey.exceptions import (
+    ConvergenceWarning,
+    DataError,
+    InferenceWarning,
+    SeparationError,
+)
+from qifsurvey.inference.diagnostics import MomentDiagnostics
+from qifsurvey.inference.hypotheses import HypothesisTest
+from qifsurvey.models.comparison import StructureComparison
+from qifsurvey.models.estimates import Margins, Prediction
+from qifsurvey.models.gee import WeightedGEE, wgee
+from qifsurvey.models.qif import WeightedQIF, wqif
+from qifsurvey.models.regularized import RegularizedGEEResults, RegularizedQIFResults
+from qifsurvey.models.results import WeightedGEEResults, WeightedQIFResults
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "HypothesisTest",
+    "InferenceWarning",
+    "Margins",
+    "MomentDiagnostics",
+    "Prediction",
+    "RegularizedGEEResults",
+    "RegularizedQIFResults",
+    "ReplicateDesign",
+    "SeparationError",
+    "StructureComparison",
+    "SurveyDesign",
+    "WeightedGEE",
+    "WeightedGEEResults",
+    "WeightedQIF",
+    "WeightedQIFResults",
+    "cov_struct",
+    "datasets",
+    "exceptions",
+    "wgee",
+    "wqif",
+]

@@ -112,9 +112,7 @@ def test_the_seed_decides_the_data():
 
 
 def test_the_smallest_survey():
-    assert (
-        len(panel_survey(wide=True, n_strata=1, psus_per_stratum=1, persons_per_psu=1)) == 1
-    )
+    assert len(panel_survey(wide=True, n_strata=1, psus_per_stratum=1, persons_per_psu=1)) == 1
 
 
 @pytest.mark.parametrize(

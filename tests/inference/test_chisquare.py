@@ -15,8 +15,7 @@ def paired_tail(x, weights):
         exact = [mpmath.mpf(float(w)) for w in weights]
         return float(
             mpmath.fsum(
-                mpmath.exp(-x / (2 * w))
-                * mpmath.fprod(w / (w - v) for v in exact if v != w)
+                mpmath.exp(-x / (2 * w)) * mpmath.fprod(w / (w - v) for v in exact if v != w)
                 for w in exact
             )
         )
@@ -53,9 +52,7 @@ def test_one_large_pair_among_many_small_weights(small, excess):
     df = 1998
     x = 2 + small * df + excess
     tilted = stats.chi2.cdf(x * (1 - small) / small, df)
-    exact = stats.chi2.sf(x / small, df) + tilted * np.exp(
-        -x / 2 - df / 2 * np.log1p(-small)
-    )
+    exact = stats.chi2.sf(x / small, df) + tilted * np.exp(-x / 2 - df / 2 * np.log1p(-small))
     assert_allclose(tail(x, np.r_[1, 1, np.full(df, small)]), exact, rtol=1e-10)
 
 

@@ -1,0 +1,48 @@
+"""One model under several working structures."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+class StructureComparison:
+    """Fits of one model under several working structures, a column for each.
+
+    Attributes
+    ----------
+    params, bse : DataFrame
+        The estimates and their standard errors.
+    fit : DataFrame
+        For QIF, the moments kept and the goodness of fit; for GEE, the scale and
+        the working correlation.
+    results : dict
+        The results of each fit.
+    """
+
+    def __init__(self, results: dict[str, Any]) -> None:
+        names = next(iter(results.values())).model.exog_names
+        self.results = results
+        self.params = pd.DataFrame({k: np.asarray(r.params) for k, r in results.items()}, names)
+        self.bse = pd.DataFrame({k: np.asarray(r.bse) for k, r in results.items()}, names)
+        self.fit = pd.DataFrame({k: _fit(r) for k, r in results.items()})
+
+    def __repr__(self) -> str:
+        table = pd.concat({"Estimates": self.params, "Std. errors": self.bse, "Fit": self.fit})
+        return table.to_string(float_format="{:.4g}".format, na_rep="")
+
+
+def _fit(results: Any) -> dict[str, float]:
+    if hasattr(results, "gof_test"):
+        test = results.gof_test()
+        values = {"moments": results.n_moments, "Q": test.statistic, "df": test.df}
+        values["pvalue"] = test.pvalue
+    else:
+        single = isinstance(results.dep_params, float)
+        values = {
+            "scale": results.scale,
+            "correlation": results.dep_params if single else np.nan,
+        }
+    return values | {"converged": float(results.converged)}
