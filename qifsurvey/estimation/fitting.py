@@ -15,7 +15,7 @@ from qifsurvey.estimation.equations import Equations, Uninformative, Unsolvable
 from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.estimation.gee import GEE
 from qifsurvey.estimation.means import has_units, mean_of
-from qifsurvey.estimation.qif import QIF, all_scores
+from qifsurvey.estimation.qif import QIF, QIFPoint, all_scores
 from qifsurvey.estimation.screening import screen_moments
 from qifsurvey.estimation.solver import Solution, solve
 from qifsurvey.exceptions import DataError, SeparationError
@@ -45,17 +45,15 @@ def fit_qif(
         ) from None
     equations = QIF(panel, glm.mean, panel.shares, glm.unit, basis, screen)
     is_glm = len(screen) == width and isinstance(basis[0], Identity)
-    waiting = [equations.at(independent, scores)]
-    del scores
-    bound = waiting[0].loss
     try:
+        first = point = QIFPoint(equations, independent, scores)
         if start is not None and not (is_glm and maxiter):
-            waiting = [equations.at(start)]
-        # Handed over with no other reference, the first point is freed on the way.
-        solution = solve(equations, waiting.pop(), None, maxiter, tol)
+            point = equations.at(start)
+        solution = solve(equations, point, None, maxiter, tol)
     except Unsolvable:
         raise _lost(start) from None
-    if (solution.point.loss or 0) > bound + 1e-9:
+    # From a far start, Q's flat outskirts can pass for a minimum.
+    if (solution.point.loss or 0) > first.loss + 1e-9:
         solution = solution._replace(converged=False)
     return _estimate(equations, solution, independent, glm if is_glm else None)
 

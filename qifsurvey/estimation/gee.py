@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh
 
 from qifsurvey._operators import Operator
 from qifsurvey._support import Array
@@ -82,9 +81,11 @@ class GEEPoint(Point):
 
     @cached_property
     def information(self) -> Array:
-        values, vectors = eigh(self._fisher, self.equations.reference, check_finite=False)
-        if self.equations.reference is not None and values[0] < VANISHED:
-            raise Uninformative(vectors[:, 0])
+        if self.equations.reference is not None:
+            whiten = np.linalg.inv(np.linalg.cholesky(self.equations.reference))
+            values, vectors = np.linalg.eigh(whiten @ self._fisher @ whiten.T)
+            if values[0] < VANISHED:
+                raise Uninformative(vectors[:, 0] @ whiten)
         return self._fisher / self.equations.divisor
 
     @cached_property

@@ -4,11 +4,13 @@ Person i has a share o of the weight and scores q. With ``g = sum(o q)`` and
 ``C = sum(o q q')``, the loss is ``g' C^-1 g``. Below, ``lam = C^-1 g``, ``s = lam' q``,
 J is the Jacobian of q, ``u = J' lam``, ``D = sum(o J)`` and
 ``E = sum(o ((1 - s) J - q u'))``.
+
+Values by person are formed one block at a time and never kept.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -29,31 +31,80 @@ from qifsurvey.estimation.equations import (
 from qifsurvey.estimation.means import Slopes
 
 
-class Scores(NamedTuple):
-    """Every moment before screening: by person, their mean, and their mean square."""
+class _Block:
+    """One block's scores, and the pieces of their derivatives."""
 
-    q: Array
+    def __init__(self, equations: Equations, basis: Sequence[Operator], rows: Rows) -> None:
+        self.mean, self.basis, self.rows = equations.mean, basis, rows
+        self.a = rows.weighted(rows.a)
+        self.mixed = np.array([matrix(rows.r, rows.waves) for matrix in basis])
+
+    @cached_property
+    def q(self) -> Array:
+        q = np.einsum("dmn,lmn->ldn", self.rows.x, self.a * self.mixed)
+        return q.reshape(-1, q.shape[-1])
+
+    @cached_property
+    def slopes(self) -> Slopes:
+        a1, a2, r1, r2 = self.rows.slopes(self.mean)
+        return Slopes(self.rows.weighted(a1), self.rows.weighted(a2), r1, r2)
+
+    @cached_property
+    def moved(self) -> list[Array]:
+        """The derivative of `mixed` in theta."""
+        inner = self.rows.x * self.slopes.r1
+        return [matrix(inner, self.rows.waves) for matrix in self.basis]
+
+    def jacobian_factors(self) -> Array:
+        """Part k of a person's J is ``x @ factors[k].T``."""
+        factors = self.rows.x * (self.slopes.a1 * self.mixed)[:, None]
+        for factor, moved in zip(factors, self.moved, strict=True):
+            factor += self.a * moved
+        return factors
+
+    def jacobian(self, weights: Array) -> Array:
+        """The sum of `weights` times J."""
+        width = len(self.rows.x)
+        parts = flat(self.jacobian_factors()) @ flat(self.rows.x * weights).T
+        return parts.reshape(-1, width, width).swapaxes(1, 2).reshape(-1, width)
+
+    def along(self, lam: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """u, and a function for the weighted sum of the Hessians of s at a fixed `lam`."""
+        x, waves, (a1, a2, r1, r2) = self.rows.x, self.rows.waves, self.slopes
+        v = (lam.reshape(-1, len(x)) @ flat(x)).reshape(self.mixed.shape)
+        # s is the sum over rows of a * by_a, and equally of r * by_r.
+        by_a = (v * self.mixed).sum(axis=0)
+        by_r = sum(m.transposed(self.a * v[k], waves) for k, m in enumerate(self.basis))
+
+        def hessian(weights: Array) -> Array:
+            factor = x * ((a2 * by_a + r2 * by_r) * weights / 2)
+            for k, moved in enumerate(self.moved):
+                factor += moved * (a1 * v[k] * weights)
+            half = flat(factor) @ flat(x).T
+            return half + half.T
+
+        return np.einsum("dmn,mn->dn", x, a1 * by_a + r1 * by_r), hessian
+
+
+class Scores(NamedTuple):
+    """The mean and mean square of every moment, before screening."""
+
     g: Array
     c: Array
 
 
 def all_scores(equations: Equations, basis: Sequence[Operator], theta: Array) -> Scores:
     size = len(basis) * len(theta)
-    q, c = np.empty((size, len(equations.shares))), np.zeros((size, size))
+    g, c = np.zeros(size), np.zeros((size, size))
     with np.errstate(all="ignore"):
         for rows in equations.rows(theta):
-            terms = rows.weighted(rows.a) * _apply(basis, rows.r, rows.waves)
-            part = np.einsum("dmn,lmn->ldn", rows.x, terms).reshape(size, -1)
-            q[:, rows.block.persons] = part
-            part *= np.sqrt(rows.shares)
-            c += part @ part.T
+            root = np.sqrt(rows.shares)
+            q = _Block(equations, basis, rows).q * root
+            g += q @ root
+            c += q @ q.T
     if not np.isfinite(c).all():
         raise Unsolvable
-    return Scores(q, q @ equations.shares, c)
-
-
-def _apply(basis: Sequence[Operator], values: Array, waves: Array) -> list[Array]:
-    return [matrix(values, waves) for matrix in basis]
+    return Scores(g, c)
 
 
 @dataclass(frozen=True)
@@ -63,13 +114,11 @@ class QIF(Equations):
     basis: Sequence[Operator]
     screen: Array
 
-    def at(self, theta: Array, scores: Scores | None = None) -> QIFPoint:
-        return QIFPoint(self, theta, scores or all_scores(self, self.basis, theta))
+    def at(self, theta: Array) -> QIFPoint:
+        return QIFPoint(self, theta, all_scores(self, self.basis, theta))
 
 
 class _Derivatives(NamedTuple):
-    u: Array
-    d: Array
     e: Array  # whitened
     gradient: Array
     hessian: Array
@@ -93,6 +142,10 @@ class QIFPoint(Point):
         g = self.whiten @ scores.g
         self.loss, self.lam = float(g @ g), g @ self.whiten
 
+    def _blocks(self) -> Iterator[_Block]:
+        equations = self.equations
+        return (_Block(equations, equations.basis, r) for r in equations.rows(self.theta))
+
     @property
     def gradient(self) -> Array:
         return self._derivatives.gradient
@@ -101,10 +154,10 @@ class QIFPoint(Point):
     def hessian(self) -> Array:
         return self._derivatives.hessian
 
-    @property
+    @cached_property
     def jacobian(self) -> Array:
         """D, for all the moments."""
-        return self._derivatives.d
+        return np.asarray(sum(block.jacobian(block.rows.shares) for block in self._blocks()))
 
     @cached_property
     def information(self) -> Array:
@@ -113,80 +166,54 @@ class QIFPoint(Point):
 
     @cached_property
     def _derivatives(self) -> _Derivatives:
-        equations, q, width = self.equations, self.scores.q, len(self.theta)
-        basis, lam = equations.basis, self.lam.reshape(-1, width)
-        u, gradient = np.empty((width, q.shape[1])), np.zeros(width)
-        products = np.zeros((len(q) + width, 2 * width))
-        outer, squares = np.zeros((len(q), width)), np.zeros((width, width))
+        width = len(self.theta)
+        gradient, rest = np.zeros(width), np.zeros((width, width))
+        e = np.zeros((len(self.lam), width))
         with np.errstate(all="ignore"):
-            for rows in equations.rows(self.theta):
-                x, waves, persons = rows.x, rows.waves, rows.block.persons
-                a1, a2, r1, r2 = slopes = rows.slopes(equations.mean)
-                a, a1, a2 = map(rows.weighted, (rows.a, a1, a2))
-                mixed = np.array(_apply(basis, rows.r, waves))
-                v = (lam @ flat(x)).reshape(mixed.shape)
-                # s is the sum over rows of a * by_a, and equally of r * by_r.
-                by_a = (v * mixed).sum(axis=0)
-                by_r = sum(m.transposed(a * v[k], waves) for k, m in enumerate(basis))
-                u[:, persons] = part = np.einsum("dmn,mn->dn", x, a1 * by_a + r1 * by_r)
-                tilted = rows.shares * (1 - self.lam @ q[:, persons])
-
-                # Times x, these give each block of J and half the Hessian of s.
-                factors = np.empty((len(basis) + 1, *x.shape))
-                moved = _apply(basis, x * r1, waves)
-                _jacobian_factors(rows, slopes, mixed, moved, out=factors)
-                np.multiply(x, (a2 * by_a + r2 * by_r) / 2, out=factors[-1])
-                for k in range(len(basis)):
-                    factors[-1] += moved[k] * (a1 * v[k])
-                weighted = x * np.array([tilted, rows.shares])[:, None, None]
-                products += flat(factors) @ flat(weighted).T
-
-                gradient += part @ tilted
-                shared = (part * rows.shares).T
-                outer += q[:, persons] @ shared
-                squares += part @ shared
-        blocks = products.reshape(-1, width, 2, width).transpose(2, 0, 3, 1)
-        e = self.whiten @ (blocks[0, :-1].reshape(-1, width) - outer)
-        hessian = e.T @ e - squares + blocks[0, -1] + blocks[0, -1].T
+            for block in self._blocks():
+                u, hessian_of_s = block.along(self.lam)
+                tilted = block.rows.shares * (1 - self.lam @ block.q)
+                shared = (u * block.rows.shares).T
+                gradient += u @ tilted
+                e += block.jacobian(tilted) - block.q @ shared
+                rest += hessian_of_s(tilted) - u @ shared
+        e = self.whiten @ e
+        hessian = e.T @ e + rest
         if not np.isfinite(hessian).all():
             raise Unsolvable
-        return _Derivatives(u, blocks[1, :-1].reshape(-1, width), e, gradient, hessian)
+        return _Derivatives(e, gradient, hessian)
 
     def moment_contributions(self, combinations: Array) -> Array:
         """The derivative of ``combinations @ g`` in each person's log weight."""
-        values = combinations @ self.scores.q
-        values -= (combinations @ self.scores.g)[:, None]
-        values *= self.equations.shares
-        return values
+        return self._centred(lambda block: combinations @ block.q, combinations @ self.scores.g)
 
     def contributions(self, directions: Array, exact: bool = True) -> Array:
         if not exact:
             d = self.whiten @ self.jacobian
             return self.moment_contributions(directions @ d.T @ self.whiten)
-        q, (u, _, e, gradient, _) = self.scores.q, self._derivatives
-        through_c, values = directions @ e.T @ self.whiten, directions @ u
-        for block in self.equations.panel.blocks:
-            values[:, block.persons] += through_c @ q[:, block.persons]
-        values *= 1 - self.lam @ q
-        values -= (directions @ gradient)[:, None]
-        values *= self.equations.shares
+        through_lam = directions @ self._derivatives.e.T @ self.whiten
+
+        def term(block: _Block) -> Array:
+            u, q = block.along(self.lam)[0], block.q
+            return (1 - self.lam @ q) * (directions @ u + through_lam @ q)
+
+        return self._centred(term, directions @ self.gradient)
+
+    def _centred(self, term: Callable[[_Block], Array], mean: Array) -> Array:
+        """Each person's share times the distance of their `term` from its `mean`."""
+        values = np.empty((len(mean), len(self.equations.shares)))
+        for block in self._blocks():
+            rows = block.rows
+            values[:, rows.block.persons] = (term(block) - mean[:, None]) * rows.shares
         return values
 
     def pieces(self) -> Iterator[tuple[slice, Array]]:
-        equations, basis = self.equations, self.equations.basis
-        upper = np.triu_indices(len(self.whiten))
-        for rows in equations.rows(self.theta):
-            slopes = rows.slopes(equations.mean)
-            mixed = np.array(_apply(basis, rows.r, rows.waves))
-            moved = _apply(basis, rows.x * slopes.r1, rows.waves)
-            factors = np.empty((len(basis), *rows.x.shape))
-            _jacobian_factors(rows, slopes, mixed, moved, out=factors)
-            transposed = by_person(factors.reshape(-1, *rows.y.shape), rows.x)
-            q = self.whiten @ self.scores.q[:, rows.block.persons]
-            yield (
-                rows.block.persons,
-                np.hstack([q.T, (q[upper[0]] * q[upper[1]]).T, transposed]),
-            )
+        i, j = np.triu_indices(len(self.whiten))
+        for block in self._blocks():
+            rows, q = block.rows, self.whiten @ block.q
+            factors = block.jacobian_factors().reshape(-1, *rows.y.shape)
+            lines = [q.T, (q[i] * q[j]).T, by_person(factors, rows.x)]
+            yield rows.block.persons, np.hstack(lines)
 
     def leading_terms(self, means: Array) -> tuple[Array, Array]:
         count, size, width = len(means), len(self.whiten), len(self.theta)
@@ -201,12 +228,3 @@ class QIFPoint(Point):
         solved = np.linalg.solve(c, d)
         solved[singular] = np.nan
         return (g[:, None] @ solved)[:, 0], d.swapaxes(1, 2) @ solved
-
-
-def _jacobian_factors(
-    rows: Rows, slopes: Slopes, mixed: Array, moved: Sequence[Array], out: Array
-) -> None:
-    """Fill `out` so that block k of J is ``x @ out[k].T``; `moved` is M_k (r1 x)."""
-    for k, part in enumerate(moved):
-        np.multiply(rows.x, rows.weighted(slopes.a1 * mixed[k]), out=out[k])
-        out[k] += rows.weighted(rows.a) * part

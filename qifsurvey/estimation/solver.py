@@ -41,7 +41,6 @@ def solve(
         if loss is not None and size > _REACH:
             step *= _REACH / size
         slope, last = float(point.gradient @ step), size
-        del point  # it holds arrays as long as the panel
         point = _search(equations, theta, step, loss, slope)
         if point.theta is theta:
             break
@@ -93,5 +92,4 @@ def _search(
             if turned <= -slope / 2 or np.linalg.norm(step) < 1e-7 * equations.unit:
                 return trial
             length *= max(slope / (slope - turned), 0.2)
-        del trial
     return equations.at(theta)
