@@ -1,0 +1,68 @@
+"""A first run on the built-in survey: ``python -m qifsurvey.demo``."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+from statsmodels.genmod.families import Binomial
+
+from qifsurvey import SurveyDesign, datasets, wqif
+
+__all__: list[str] = []
+
+_FORMULA = "poor_health ~ age + smoker + employed"
+_CANDIDATES = " + female + education + region + income + exercise"
+_TRUTH = {"Intercept": -2.2, "age": 0.03, "smoker": 0.7, "employed": -0.5}
+
+
+def main() -> None:
+    survey = datasets.panel_survey()
+    panel: dict[str, Any] = {"groups": "person", "time": "wave", "family": Binomial()}
+    design = SurveyDesign(strata="stratum", psu="psu")
+    sample: dict[str, Any] = {"weights": "weight", "design": design}
+
+    _heading(
+        "1. A logistic model for a panel survey",
+        "The data are synthetic, with strata, clusters, dropout, and weights that are "
+        f"related to health. The model is {_FORMULA}.",
+    )
+    results = wqif(_FORMULA, survey, **panel, **sample).fit()
+    print(results.summary())
+
+    _heading(
+        "2. What the weights and the design change",
+        "Less healthy persons were more often drawn, so a fit that ignores the survey "
+        "overstates the intercept. It also misses the clustering.",
+    )
+    naive = wqif(_FORMULA, survey, **panel).fit()
+    table = pd.DataFrame({"truth": _TRUTH})
+    for name, fit in [("with the design (se)", results), ("without it (se)", naive)]:
+        table[name] = fit.params.map("{:.3f}".format) + fit.bse.map(" ({:.3f})".format)
+    print(table.to_string(col_space={"with the design (se)": 24, "without it (se)": 20}))
+
+    _heading(
+        "3. The same fit as probabilities",
+        "The share in poor health if nobody smoked, and if everybody did.",
+    )
+    print(results.predictive_margins("smoker"))
+
+    _heading(
+        "4. Variable selection",
+        "Five terms with no true effect join the model. The penalty is SCAD, tuned by the "
+        "design-adjusted BIC.",
+    )
+    model = wqif(_FORMULA + _CANDIDATES, survey, **panel, **sample)
+    chosen = model.fit_regularized(criterion="dbic")
+    dropped = [name for name in model.exog_names if name not in chosen.selected]
+    for label, names in [("Kept:    ", chosen.selected), ("Dropped: ", dropped)]:
+        print(textwrap.fill(label + ", ".join(names), 78, subsequent_indent=" " * len(label)))
+
+
+def _heading(title: str, text: str) -> None:
+    print(f"\n{title}\n\n{textwrap.fill(text, 78)}\n")
+
+
+if __name__ == "__main__":
+    main()
