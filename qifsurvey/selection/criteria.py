@@ -23,7 +23,7 @@ def lack_of_fit(full: Estimate, path: Sequence[Minimum]) -> Array:
     """Q for QIF. For GEE, the same form in its scores, with C from the full fit."""
     n, point = len(full.equations.shares), full.point
     if not isinstance(point, GEEPoint):
-        return n * np.maximum([m.model.value(m.b) for m in path], 0)
+        return n * np.maximum([(m.model.loss or 0) + m.model.rise(m.b) for m in path], 0)
     scores = path[0].model.penalty.basis.T @ point.scores * np.sqrt(full.equations.shares)
     slopes = np.array([m.model.slope(m.b) for m in path])
     return n * _quadratic_forms(slopes, scores @ scores.T)

@@ -13,7 +13,8 @@ from qifsurvey.estimation.solver import MAXITER, ROUNDING, TOL, settled
 from qifsurvey.selection.quadratic import Quadratic
 from qifsurvey.selection.scaling import Penalty
 
-_GRID = 60
+_FEWEST, _PER_DECADE, _MOST = 60, 25, 150  # values of alpha in the automatic grid
+_REACH = 0.5  # the longest step, in units; far from the full fit Q has false minima
 # A last step this short is taken on the model alone; the error is about its square.
 _PATH_TOL = 2e-3
 _PATH_MAXITER = 25
@@ -30,21 +31,32 @@ class Minimum(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """`full` is the quadratic model at the unpenalised estimate."""
+    """`full` is the quadratic model at the unpenalised estimate, whose loss is `floor`."""
 
     equations: Equations
     full: Quadratic
+    floor: float = -np.inf
 
     @classmethod
     def at(cls, equations: Equations, point: Point, penalty: Penalty) -> Problem:
-        return cls(equations, Quadratic.at(point, penalty, penalty.coordinates(point.theta)))
+        full = Quadratic.at(point, penalty, penalty.coordinates(point.theta))
+        return cls(equations, full, (point.loss or 0) - ROUNDING)
 
     def path(self, alphas: Array) -> list[Minimum]:
         """For alphas in rising order. Each starts from the last one's evaluation."""
-        model, found = self.full, []
+        penalty, model, last = self.full.penalty, self.full, self.full.centre
+        found: list[Minimum] = []
         for alpha, guess in zip(alphas, self.full.ridge_path(alphas), strict=True):
-            found.append(self.minimise(model, guess, alpha, _PATH_TOL, _PATH_MAXITER))
-            model = found[-1].model if found[-1].converged else model
+            # A solution that the penalty does not pull on is one at a higher alpha too.
+            if found and penalty.same_plateau(last, guess, alpha):
+                found.append(found[-1])
+                continue
+            minimum = self.minimise(model, guess, alpha, _PATH_TOL, _PATH_MAXITER)
+            found.append(minimum)
+            # After a failure, try again only from a different start.
+            model, last = (
+                (minimum.model, minimum.b) if minimum.converged else (self.full, guess)
+            )
         return found
 
     def automatic_path(self) -> tuple[Array, list[Minimum]]:
@@ -74,8 +86,9 @@ class Problem:
         leaving = np.maximum(alone, 1 / penalty.shape.reach) / factors
         # No criterion keeps a group within one standard error, so the grid stops there.
         noise = np.sqrt(inverse[held] / len(self.equations.shares))
-        bottom = 0.5 * (leaving * np.maximum(sizes, noise)).min()
-        return np.append(0, np.geomspace(min(bottom, top / 20), 1.05 * top, _GRID))
+        bottom = min(0.5 * (leaving * np.maximum(sizes, noise)).min(), top / 20)
+        count = int(np.clip(_PER_DECADE * np.log10(top / bottom), _FEWEST, _MOST))
+        return np.append(0, np.geomspace(bottom, 1.05 * top, count))
 
     def minimise(
         self,
@@ -88,33 +101,38 @@ class Problem:
         """Solve the model from `b`, form it anew at the answer, and so on to the end."""
         basis, last = model.penalty.basis, np.inf
         for iteration in range(maxiter):
-            b = model.descend(b, alpha)
-            size = float(np.linalg.norm(basis @ (b - model.centre))) / self.equations.unit
+            target = model.descend(b, alpha)
+            size = float(np.linalg.norm(basis @ (target - model.centre))) / self.equations.unit
             if settled(size, last, tol):
-                return Minimum(b, model, True, iteration)
-            # The first move goes to the chosen basin, even if that is uphill.
-            moved = self._move(model, b, alpha, must_descend=iteration > 0)
-            if moved is None:
+                return Minimum(target, model, True, iteration)
+            if iteration:
+                moved = self._step(model, target, alpha, min(_REACH / size, 1))
+            else:
+                # The first move is to the chosen basin, even if that lies uphill.
+                moved = self._model_at(target, model.penalty)
+                moved = moved or self._step(model, target, alpha, 0.5)
+            # A loss below the full fit's is in another valley, where C has blown up.
+            if moved is None or (moved.loss or 0) < self.floor:
                 break
             model, b, last = moved, moved.centre, size
-        return Minimum(b, model, False, iteration)
+        return Minimum(model.centre, model, False, iteration)
 
-    def _move(
-        self, model: Quadratic, target: Array, alpha: float, must_descend: bool
+    def _step(
+        self, model: Quadratic, target: Array, alpha: float, length: float
     ) -> Quadratic | None:
+        """The model at a point towards `target` that lowers the penalised loss enough."""
         penalty = model.penalty
         for halvings in range(12):
-            b = target + (1 - 0.5**halvings) * (model.centre - target)
-            try:
-                point = self.equations.at(penalty.basis @ b)
-                if must_descend and point.loss is not None and model.loss is not None:
-                    extra = penalty.value(b, alpha) - penalty.value(model.centre, alpha)
-                    if point.loss - model.loss + extra > ROUNDING:
-                        continue
-                return Quadratic.at(point, penalty, b)
-            except Unsolvable:
-                continue
+            b = target + (1 - length / 2**halvings) * (model.centre - target)
+            moved = self._model_at(b, penalty)
+            extra = penalty.value(b, alpha) - penalty.value(model.centre, alpha)
+            promised = min(model.rise(b) + extra, 0)
+            if moved and moved.above(model) + extra <= promised / 4 + ROUNDING:
+                return moved
         return None
 
-    def solve(self, alpha: float) -> Minimum:
-        return self.minimise(self.full, self.full.ridge_path(np.array([alpha]))[0], alpha)
+    def _model_at(self, b: Array, penalty: Penalty) -> Quadratic | None:
+        try:
+            return Quadratic.at(self.equations.at(penalty.basis @ b), penalty, b)
+        except Unsolvable:
+            return None

@@ -14,6 +14,7 @@ from qifsurvey.selection.scaling import TINY, Penalty
 
 _RIDGE_ROUNDS = 40
 _DESCENT_ROUNDS = 200
+_ROUNDING = 1e-14  # the loss is free of units, and of order one at most
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,17 @@ class Quadratic:
         return cls(penalty, b, point.loss, basis.T @ point.gradient, hessian)
 
     def slope(self, b: Array) -> Array:
-        return self.gradient + self.hessian @ (b - self.centre)
+        return self.gradient + (b - self.centre) @ self.hessian
 
-    def value(self, b: Array) -> float:
-        return (self.loss or 0) + float((self.gradient + self.slope(b)) @ (b - self.centre))
+    def rise(self, b: Array) -> float:
+        """The model's value at `b`, less that at the centre."""
+        return float((self.gradient + self.slope(b)) @ (b - self.centre))
+
+    def above(self, other: Quadratic) -> float:
+        """The loss here less that at another centre. GEE has none: integrate its slope."""
+        if self.loss is not None and other.loss is not None:
+            return self.loss - other.loss
+        return float((self.gradient + other.gradient) @ (self.centre - other.centre))
 
     def ridge_path(self, alphas: Array) -> Array:
         """Fan and Li's repeated ridge from the centre, for every alpha at once.
@@ -56,7 +64,7 @@ class Quadratic:
             moving = moving[changed]
             if not len(moving):
                 break
-        return b
+        return self._threshold(b, alphas[:, None])
 
     def descend(self, b: Array, alpha: float) -> Array:
         """The local minimum downhill from `b`, with exact zeros."""
@@ -78,7 +86,7 @@ class Quadratic:
         bounds = roots * (np.abs(self.hessian) @ (1 / roots))
         return 1 / (self.penalty.together * bounds).max(axis=1)
 
-    def _threshold(self, b: Array, alpha: float) -> Array:
+    def _threshold(self, b: Array, alpha: Array | float) -> Array:
         """A proximal gradient step, which lets groups enter and leave."""
         penalty, moved = self.penalty, b - self._rates * self.slope(b)
         cut = self._rates * penalty.shape.slope(penalty.sizes(b), alpha * penalty.factors) / 2
@@ -90,16 +98,16 @@ class Quadratic:
         pull, bend, ridge = penalty.derivatives(b, alpha, on)
         hessian = self.hessian[on][:, on]
         if not is_positive(hessian + bend):
-            bend = np.diag(ridge * (penalty.together[on].sum(axis=1) > 1))
+            bend = np.diag(ridge * (penalty.portions[on] < 1))
         step = np.zeros(len(b))
         step[on] = -np.linalg.solve(hessian + bend, self.slope(b)[on] + pull)
         inward = -((b * step) @ penalty.together)
         heading = (inward > 0) & (alpha * penalty.factors > 0)
         crossing = np.where(heading, b**2 @ penalty.together, np.inf) / (np.abs(inward) + TINY)
-        length, before = min(crossing.min(), 1.0), self.value(b) + penalty.value(b, alpha)
+        length, before = min(crossing.min(), 1.0), self.rise(b) + penalty.value(b, alpha)
         for _ in range(20):
             trial = np.where(crossing <= length, 0, b + length * step)
-            if self.value(trial) + penalty.value(trial, alpha) <= before + 1e-14 * abs(before):
+            if self.rise(trial) + penalty.value(trial, alpha) <= before + _ROUNDING:
                 return trial
             length /= 2
         return b

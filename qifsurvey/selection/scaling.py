@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,9 +42,24 @@ class Penalty:
     def active(self, b: Array) -> Array:
         return (self.sizes(b) > 0) | (self.factors == 0)
 
+    def shrunk(self, b: Array, alpha: float) -> Array:
+        """The coordinates that are not zero, and that the penalty pulls towards it."""
+        sizes = self.sizes(b)
+        return sizes * self.shape.slope(sizes, alpha * self.factors) > 0
+
+    def same_plateau(self, b: Array, other: Array, alpha: float) -> bool:
+        """Both keep the same groups, and neither is shrunk."""
+        pair = np.array([b, other])
+        return not self.shrunk(pair, alpha).any() and np.array_equal(*self.active(pair))
+
     def value(self, b: Array, alpha: float) -> float:
         each = self.shape.value(self.sizes(b), alpha * self.factors)
-        return float(each @ (1 / self.together.sum(axis=0)))
+        return float(each @ self.portions)
+
+    @cached_property
+    def portions(self) -> Array:
+        """One over the number of coordinates in each one's group."""
+        return 1 / self.together.sum(axis=0)
 
     def ridge(self, b: Array, alpha: Array | float) -> Array:
         """Half the slope over the size: the local quadratic approximation."""
@@ -52,10 +68,11 @@ class Penalty:
 
     def derivatives(self, b: Array, alpha: float, on: Array) -> tuple[Array, Array, Array]:
         """Halves of the gradient and Hessian on the coordinates `on`, and the ridge."""
-        sizes, ridge, b = self.sizes(b)[on], self.ridge(b, alpha)[on], b[on]
+        sizes, levels, b = self.sizes(b)[on], alpha * self.factors[on], b[on]
+        ridge = self.shape.slope(sizes, levels) / (2 * sizes + TINY)
         unit = b / (sizes + TINY)
-        along = np.outer(unit, unit) * self.together[on][:, on]
-        bend = self.shape.bend(sizes, alpha * self.factors[on]) / 2
+        along = unit[:, None] * unit * self.together[on][:, on]
+        bend = self.shape.bend(sizes, levels) / 2
         return ridge * b, ridge * (np.eye(len(b)) - along) + bend * along, ridge
 
 
