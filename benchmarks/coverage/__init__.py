@@ -1,0 +1,1 @@
+"""Check intervals, tests and efficiency by simulation: ``python -m benchmarks.coverage``."""
