@@ -52,6 +52,11 @@ class Sample(ABC):
     units: Units
     facts: DesignFacts
 
+    @property
+    def clusters(self) -> Units:
+        """The PSUs, as far as the design reveals them."""
+        return self.units
+
     @abstractmethod
     def variance(self, values: Array) -> Array:
         """The covariance of the totals of (variables, persons) `values`."""
@@ -65,8 +70,10 @@ class Sample(ABC):
         """Masks of the persons held out in each round of cross-validation."""
 
 
-def check_df(df: float, cause: str) -> float:
-    if df < 1:
+def check_df(given: float | None, counted: int, n_psu: int, cause: str) -> float:
+    """The df to use. None that is `given` can help a lone PSU, whose variance is zero."""
+    df = given or counted
+    if df <= 0 or n_psu < 2:
         raise DataError(
             f"No design degrees of freedom are left: {cause}. Widen the domain, merge "
             "strata, or check that the design's columns are the right ones."

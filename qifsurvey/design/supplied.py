@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -100,7 +101,7 @@ class SuppliedReplicates(Replicates, Sample):
             design.replicate_weights,
             roster,
             design.combined_weights,
-            design.scale is not None,
+            design.scale is not None or _is_whole_sdr(design),
         )
         count, n = self.multipliers.shape
         self.units, self.kind, self.mse = Units(np.arange(n), n), design.kind, design.mse
@@ -113,19 +114,32 @@ class SuppliedReplicates(Replicates, Sample):
         elif self.kind in ("brr", "fay", "sdr"):
             self.stretch = float(np.sqrt(self.coefficients.sum()))
         cautions = []
-        if not 0.6 < spread < 1.6:
+        if not 0.7 < spread < 1.45:
             cautions.append(
                 f"The replicate weights do not look like kind={design.kind!r} with this "
                 f"scale: standard errors will be about {np.sqrt(spread):.2g} times those of "
                 "a standard scheme. Unless a large sampling fraction explains that, check "
                 "kind, fay, scale, rscales and bootstrap_average."
             )
-        df = design.df or check_df(self._rank() - 1, "the replicates are alike in the domain")
+        rank = self._rank()
+        df = check_df(design.df, rank - 1, rank, "the replicates weight all rows used alike")
         self.facts = DesignFacts(df, None, None, False, [], cautions)
 
     def _rank(self) -> int:
         values = np.linalg.eigvalsh(self.multipliers @ self.multipliers.T)
         return int((values > 1e-10 * values[-1]).sum())
+
+    @cached_property
+    def clusters(self) -> Units:
+        # The persons of a PSU are weighted down by the same replicates, calibrated or not.
+        marks = np.random.default_rng(0).integers(1, 2**63, len(self), dtype=np.uint64)
+        pattern = np.zeros(self.units.count, dtype=np.uint64)
+        for replicate, mark in enumerate(marks):
+            pattern += mark * self._held_out(replicate)
+        never = pattern == 0  # as in a census stratum, which is no cluster
+        pattern[never] = np.arange(never.sum())
+        found, cluster = np.unique(pattern, return_inverse=True)
+        return Units(cluster, len(found))
 
     def batches(self, most: int = 256) -> Iterator[Array]:
         return (self.multipliers[r.start : r.stop] for r in self._ranges(most))
@@ -147,6 +161,12 @@ class SuppliedReplicates(Replicates, Sample):
         line = self.multipliers[replicate]
         low = 0.0 if self.kind in ("jk1", "jkn") else min(line.min(), 1.0)
         return line < (1 + low) / 2
+
+
+def _is_whole_sdr(design: ReplicateDesign) -> bool:
+    """A Hadamard matrix's constant column makes one such replicate the full sample."""
+    given = design.replicate_weights
+    return design.kind == "sdr" and len(np.shape(given)) > 0 and np.shape(given)[-1] % 4 == 0
 
 
 def _coefficients(design: ReplicateDesign, count: int) -> Array:

@@ -148,7 +148,8 @@ def bind_survey(design: SurveyDesign, roster: Roster) -> ClusterSample:
     if design.lonely_psu != "adjust":
         unsampled[lonely] = 0
     n_psu, n_strata = int(np.count_nonzero(np.bincount(unit))), len(sizes)
-    df = design.df or check_df(n_psu - n_strata, f"{n_psu} PSUs lie in {n_strata} strata")
+    cause = f"the rows used lie in {n_psu} PSUs of {n_strata} strata"
+    df = check_df(design.df, n_psu - n_strata, n_psu, cause)
     if not unsampled.any() and not design.superpopulation:
         raise DataError(
             "No stratum adds sampling variance: each is a census by fpc, or has one PSU. "
@@ -163,12 +164,17 @@ def bind_survey(design: SurveyDesign, roster: Roster) -> ClusterSample:
         notes.append("Variances include the superpopulation term.")
     elif design.fpc is not None:
         notes.append("With an fpc, inference is for the finite population alone.")
+    if design.fpc is not None and design.psu is not None:
+        notes.append(
+            "The fpc takes each sampled PSU as observed in full. If persons were sampled "
+            "within PSUs, standard errors are safer without it."
+        )
     return ClusterSample(
         Units(renumbered[unit], int(sizes.sum())),
         DesignFacts(df, n_strata, n_psu, design.psu is not None, notes, []),
         sizes,
         unsampled,
-        n_strata / (~lonely).sum() if design.lonely_psu == "average" else 1.0,
+        n_strata / max((~lonely).sum(), 1) if design.lonely_psu == "average" else 1.0,
         _true_weights(roster, unsampled) if design.superpopulation else None,
     )
 

@@ -31,15 +31,16 @@ def _few_units(estimate: Estimate, sample: Sample) -> list[str]:
         rows = rows.reshape(len(directions), *block.view(panel.y).shape)
         leverage[:, block.persons] = np.einsum("dmn,dmn->dn", rows, rows)
     leverage *= panel.shares**2
-    totals = sample.units.totals(leverage)
+    clusters = sample.clusters
+    totals, count = clusters.totals(leverage), np.count_nonzero(np.bincount(clusters.of_person))
     effective = totals.sum(axis=1) ** 2 / np.einsum("du,du->d", totals, totals)
-    # When the whole design is small, its degrees of freedom already say so.
-    thin = effective < min(_FEWEST_UNITS, (sample.facts.n_psu or panel.n_persons) / 3)
+    # When the whole design is small, its degrees of freedom say so, unless they were given.
+    thin = effective < min(_FEWEST_UNITS, max(count, sample.facts.df) / 3)
     if not thin.any():
         return []
     return [
         f"The estimate of {listed(np.array(panel.names)[free][thin])} rests in effect on "
-        f"fewer than {_FEWEST_UNITS} {'PSUs' if sample.facts.clustered else 'persons'}, so "
+        f"fewer than {_FEWEST_UNITS} {'PSUs' if count < panel.n_persons else 'persons'}, so "
         "its standard error may be far too small. Merge rare levels, and look for extreme "
         "weights or values."
     ]

@@ -7,6 +7,7 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from qifsurvey._support import Array, listed, nearest
@@ -34,13 +35,14 @@ def read_constraints(hypothesis: Any, formula: Formula) -> Constraints:
     """From text, term names, a matrix, or a pair (matrix, values)."""
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
+    hypothesis = _in_order(hypothesis, formula.names)
     if isinstance(hypothesis, list | tuple | set) and not hypothesis:
         raise ValueError("The hypothesis is empty. Name a term, or write one like 'x1 = 0'.")
     if not isinstance(hypothesis, dict) and all(isinstance(h, str) for h in hypothesis):
         parts = [_read_text(text, formula) for text in hypothesis]
         return Constraints(*(np.concatenate(side) for side in zip(*parts, strict=True)))
     if isinstance(hypothesis, tuple) and len(hypothesis) == 2:
-        matrix = np.array(hypothesis[0], ndmin=2)
+        matrix = np.array(_in_order(hypothesis[0], formula.names), ndmin=2)
         values = np.ravel(hypothesis[1])
         hypothesis = matrix, np.resize(values, len(matrix)) if len(values) == 1 else values
     try:
@@ -50,6 +52,22 @@ def read_constraints(hypothesis: Any, formula: Formula) -> Constraints:
             f"The hypothesis cannot be read: {error}. A matrix needs a column for each of "
             f"the {len(formula.names)} coefficients, {listed(formula.names)}."
         ) from None
+
+
+def _in_order(matrix: Any, names: list[str]) -> Any:
+    """A labelled matrix or row as an array, with zeros for the coefficients it omits."""
+    if isinstance(matrix, pd.Series) and pd.api.types.is_numeric_dtype(matrix):
+        matrix = matrix.to_frame().T
+    if not isinstance(matrix, pd.DataFrame):
+        return matrix
+    if all(isinstance(label, str) for label in matrix.columns):
+        for label in matrix.columns.difference(names):
+            raise ValueError(
+                f"The hypothesis names {label!r}, which is no coefficient."
+                + nearest(label, names)
+            )
+        matrix = matrix.reindex(columns=names, fill_value=0)
+    return matrix.to_numpy(float)
 
 
 def _read_text(text: str, formula: Formula) -> Constraints:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qifsurvey._support import Array, check_choice, check_count, listed, nearest
+from qifsurvey._support import Array, check_choice, check_count, listed, nearest, warn
 from qifsurvey.design.replicates import Bootstrap, Jackknife, Replicates, Stretched
 from qifsurvey.design.sample import Sample
 from qifsurvey.design.survey import ClusterSample
@@ -66,6 +66,11 @@ def read_request(sample: Sample, cov_type: str | None, cov_kwds: Any) -> Request
         replicates: Replicates = sample
     elif isinstance(sample, ClusterSample) and kind == "jackknife":
         replicates = Jackknife(sample)
+        if len(replicates) < 2:
+            raise DataError(
+                "The jackknife has no PSUs to leave out, since the strata are censuses. Use "
+                "cov_type='sandwich'."
+            )
     elif isinstance(sample, ClusterSample) and kind == "bootstrap":
         replicates = bootstrap(sample, options.get("n_replicates", 500), options.get("seed"))
     elif supplied:
@@ -140,6 +145,12 @@ class Covariance:
             raise ValueError(
                 "Replicates do not carry the superpopulation term, so percentile intervals "
                 "would be too short. Use method='wald'."
+            )
+        count = len(replicates) - self.n_failed
+        if (count + 1) * alpha < 2:
+            warn(
+                f"{count} replicates do not reach the {alpha / 2:g} quantile, so percentile "
+                "intervals are too short. Use more replicates, or method='wald'."
             )
         return (
             replicates.stretch

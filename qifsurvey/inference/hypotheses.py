@@ -153,7 +153,7 @@ def _restrict(estimate: Estimate, given: Constraints) -> tuple[Point, Array]:
     theta = estimate.theta + basis @ pull @ np.linalg.solve(rows @ pull, gap)
     try:
         solution = solve(equations, equations.at(theta), free)
-    except Unsolvable:
+    except (Unsolvable, np.linalg.LinAlgError):
         raise DataError(
             "The model cannot be fitted under this hypothesis, which may be very far from "
             "the data. Use wald_test."

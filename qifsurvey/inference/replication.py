@@ -90,7 +90,7 @@ def _run_batch(
     for multipliers in batch:
         try:
             line = function(multipliers[unit])
-        except Unsolvable:
+        except (Unsolvable, np.linalg.LinAlgError):
             line = None
         lines.append(np.full(width, np.nan) if line is None else line)
     return lines
