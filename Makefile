@@ -21,8 +21,9 @@ docs: $(VENV)/.installed-dev
 
 # Run every example in the README, the manual and the docstrings.
 examples: $(VENV)/.installed-test
-	MPLBACKEND=agg $(BIN)/python -m pytest README.rst docs qifsurvey --doctest-modules \
-		--doctest-glob='*.rst' -o doctest_optionflags='ELLIPSIS NORMALIZE_WHITESPACE'
+	MPLBACKEND=agg $(BIN)/python -m pytest README.rst docs qifsurvey --ignore=docs/conf.py \
+		--doctest-modules --doctest-glob='*.rst' \
+		-o doctest_optionflags='ELLIPSIS NORMALIZE_WHITESPACE'
 
 # Run the notebooks again, and store their output in them.
 notebooks: $(VENV)/.installed-notebooks

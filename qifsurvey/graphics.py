@@ -247,6 +247,11 @@ def _with_level(quantity: str, alpha: float) -> str:
     return f"{quantity}, with {100 * (1 - alpha):g}% interval"
 
 
+def _value(level: object) -> str:
+    """A missing value makes a 0/1 column float; its levels should still read 0 and 1."""
+    return f"{level:.12g}" if isinstance(level, float) else str(level)
+
+
 def _offsets(count: int, width: float) -> Array:
     """Where each of `count` series sits within a slot of `width`."""
     return (np.arange(count) - (count - 1) / 2) * width / count
@@ -323,12 +328,12 @@ def _profiles(values: Array, index: pd.Index, ax: Any) -> Any:
     if quantity:
         x = first.to_numpy()
     else:
-        labels = [plot_text(level) for level in levels]
+        labels = [plot_text(_value(level)) for level in levels]
         ax.set_xticks(range(len(levels)), labels, **_slant(labels))
         ax.set_xlim(-0.5, len(levels) - 0.5)
     if quantity and len(levels) <= _MOST_TICKS and levels.dtype.kind in "iu":
         ax.set_xticks(levels)
-    rest = [", ".join(map(str, cell[1:])) if index.nlevels > 1 else "" for cell in index]
+    rest = [", ".join(map(_value, cell[1:])) if index.nlevels > 1 else "" for cell in index]
     codes, groups = pd.factorize(np.array(rest))
     handles = []
     for k, offset in enumerate(_offsets(len(groups), (0.1 if quantity else 0.4) * step)):

@@ -182,7 +182,7 @@ def test_margins_of_categories_are_not_joined(fit):
 
 
 def test_margins_of_a_quantity_are_lines_in_its_order(fit):
-    margins = fit.predictive_margins({"age": [70, 30, 40], "smoker": None})
+    margins = fit.predictive_margins({"age": [70, 30, 40], "smoker": [0.0, 1.0]})
     ax, table = drawn(graphics.plot_margins(margins)), margins.summary_frame()["margin"]
     for smoker, line in enumerate(ax.lines):
         assert_allclose(line.get_xdata(), [30, 40, 70], atol=0.5)
@@ -190,6 +190,7 @@ def test_margins_of_a_quantity_are_lines_in_its_order(fit):
         assert line.get_linestyle() == "-"
     assert len(ax.lines) == 2
     assert ax.get_legend().get_title().get_text() == "smoker"
+    assert texts(ax.get_legend().texts) == ["0", "1"]
 
 
 def test_moment_bars_are_the_p_values(fit):
