@@ -219,7 +219,9 @@ class PanelModel(DataModel):
             Estimates, standard errors and goodness of fit, side by side.
         """
         results: dict[str, Any] = {}
-        for given in [structures] if isinstance(structures, str) else structures or _BY_NAME:
+        if structures is not None and not pd.api.types.is_list_like(structures):
+            structures = [structures]
+        for given in structures or _BY_NAME:
             twin, structure = copy.copy(self), _resolve(given)
             if self._varying and not isinstance(structure, Independence):
                 raise DataError(f"Weights vary by wave. {_ONE_WEIGHT}")

@@ -51,6 +51,14 @@ class CoefficientResults(LikelihoodModelResults):
         return self.model._by_column(2 * wald.reference(self._df(None)).sf(ratios))
 
     @property
+    def llf(self) -> float:
+        """Not defined: estimating equations have no likelihood."""
+        raise AttributeError(
+            "Estimating equations have no likelihood. Compare nested models with wald_test, "
+            "score_test or, for QIF, qif_ratio_test."
+        )
+
+    @property
     def replicate_params(self) -> Any:
         """Each replicate's estimates, NaN where it failed; None without replicates."""
         if self._covariance.deviations is None:
@@ -72,6 +80,9 @@ class CoefficientResults(LikelihoodModelResults):
         other: Any = None,
     ) -> Any:
         """The covariance of the coefficients, or of contrasts, as in statsmodels."""
+        if column is not None and np.asarray(column).dtype.kind in "OU":
+            names = np.atleast_1d(column).tolist()
+            column = [j for n in names for j in self.model._formula.locate([n], "column")]
         matrix = np.array(super().cov_params(r_matrix, column, scale, cov_p, other))
         if r_matrix is None and column is None and self._labelled:
             return pd.DataFrame(matrix, self.model.exog_names, self.model.exog_names)
@@ -206,19 +217,20 @@ class CoefficientResults(LikelihoodModelResults):
         free, eye = self._covariance.matrix.diagonal() > 0, np.eye(len(self.params))
         terms = {n: [j for j in c if free[j]] for n, c in self.model._formula.terms.items()}
         tests = [(n, eye[c]) for n, c in terms.items() if len(c) > skip_single]
-        for part in combine_terms or []:
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
             columns = [j for name, found in terms.items() if part in name for j in found]
             if not columns:
                 raise ValueError(f"No term's name contains {part!r}: they are {listed(terms)}.")
             tests.append((part, eye[columns]))
-        lines = {}
-        for name, hypothesis in [*tests, *(extra_constraints or [])]:
+        tests += extra_constraints or []
+        lines = []
+        for _, hypothesis in tests:
             test = self.wald_test(hypothesis, adjust=adjust)
             dfs = [test.df_num, test.df_denom] if test.distribution == "F" else [test.df_denom]
-            lines[name] = [test.statistic, float(test.pvalue), *dfs]
+            lines.append([test.statistic, float(test.pvalue), *dfs])
         is_f = self.use_t or adjust
         names = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + is_f]
-        table = pd.DataFrame(list(lines.values()), list(lines), names)
+        table = pd.DataFrame(lines, [name for name, _ in tests], names)
         return contrast.WaldTestResults(None, "F" if is_f else "chi2", None, table=table)
 
     @spellchecked

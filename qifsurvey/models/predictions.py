@@ -14,6 +14,7 @@ from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.inference import margins
 from qifsurvey.models.coefficients import CoefficientResults
 from qifsurvey.models.estimates import Margins, Prediction
+from qifsurvey.models.rows import unless_removed
 
 _METHODS = {"dydx": "dy/dx", "eyex": "ey/ex", "dyex": "dy/ex", "eydx": "ey/dx"}
 
@@ -186,9 +187,7 @@ class PredictingResults(CoefficientResults):
 
     @property
     def _estimate(self) -> Estimate:
-        self.model._require_data()
-        assert self._fit is not None
-        return self._fit
+        return unless_removed(self._fit)
 
     @property
     def _cautions(self) -> list[str]:

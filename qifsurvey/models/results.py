@@ -187,6 +187,10 @@ class PanelResults(PredictingResults):
 
         The summary, Wald tests and predictions for new rows still work. The model
         that was fitted keeps its data; these results no longer refer to it.
+
+        Your own functions and lists in the formula are dropped too, and `predict` looks
+        them up again where it is called. So are a spline's knots and a constant that
+        equal the value of only a person or two. The names of levels stay.
         """
         if self._fit is not None:
             self.summary()

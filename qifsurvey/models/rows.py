@@ -19,9 +19,23 @@ from qifsurvey.inference.scenarios import Scenario
 from qifsurvey.panel.build import Dataset
 from qifsurvey.panel.dtypes import is_polars
 from qifsurvey.panel.keys import read_offset
+from qifsurvey.panel.response import check_family
 from qifsurvey.panel.source import Source, as_frame
 
 M = TypeVar("M", bound="DataModel")
+T = TypeVar("T")
+
+_NO_SHIFT = {"offset": "offset=0 for none", "exposure": "exposure=1 for a rate"}
+
+
+def unless_removed(part: T | None) -> T:
+    """A part of a model or of results that `remove_data` sets to None."""
+    if part is None:
+        raise DataError(
+            "This needs the survey's rows, which remove_data() took out. Call it before "
+            "removing them, or fit the model again."
+        )
+    return part
 
 
 class DataModel(Model):
@@ -48,12 +62,14 @@ class DataModel(Model):
     @property
     def endog(self) -> Array | None:
         """The response, as numbers."""
-        return self._dataset and self._in_order(self._dataset.panel.y)  # type: ignore[return-value]
+        return None if self._dataset is None else self._in_order(self._dataset.panel.y)
 
     @property
     def exog(self) -> Array | None:
         """The design matrix."""
-        return self._dataset and self._in_order(Scenario(self._dataset, {}).matrix().T)  # type: ignore[return-value]
+        if self._dataset is None:
+            return None
+        return self._in_order(Scenario(self._dataset, {}).matrix().T)
 
     @property
     def groups(self) -> Array | None:
@@ -71,29 +87,18 @@ class DataModel(Model):
         panel = self._dataset.panel
         return self._in_order(panel.row_weights(panel.weights))
 
-    def _require_data(self) -> None:
-        if self._dataset is None:
-            raise DataError(
-                "This needs the survey's rows, which remove_data() took out. Call it before "
-                "removing them, or fit the model again."
-            )
-
     @property
     def _data(self) -> Dataset:
-        self._require_data()
-        assert self._dataset is not None
-        return self._dataset
+        return unless_removed(self._dataset)
 
     @property
     def _sample(self) -> Sample:
-        self._require_data()
-        assert self._design is not None
-        return self._design
+        return unless_removed(self._design)
 
     def _without_data(self: M) -> M:
-        twin = copy.copy(self)
+        twin, two_persons = copy.copy(self), 2 * self._description.n_waves
         twin._dataset = twin._design = twin.design = None
-        twin._formula = self._formula.without_data()
+        twin._formula = self._formula.without_data(self._data.records.variables, two_persons)
         return twin
 
     def _of_columns(self: M, keep: list[int]) -> M:
@@ -122,56 +127,57 @@ class DataModel(Model):
         self, exog: Any, transform: bool, offset: Any, exposure: Any
     ) -> tuple[Array, Array | float, pd.Index | None]:
         """The design matrix, offset and labels of the rows to predict."""
-        given = {"offset": offset, "exposure": exposure}
-        if exog is None:
-            x, index = self.exog, self._row_labels()
-            assert x is not None
-            source, own = (
-                Source(None, pd.RangeIndex(len(x)) if index is None else index),
-                self._data.panel.offset,
-            )
-            if offset is None and exposure is None:
-                return x, 0.0 if own is None else self._in_order(own), index
-        else:
-            x, source = self._new_rows(exog, transform)
-            index = None if source.frame is None else source.index
-        for role, value in given.items():
-            if value is None and role in self._shifts:
-                given[role] = self._shifts[role]
-                if given[role] is None or given[role] not in source:
-                    column = f", or add the column {given[role]!r}" if given[role] else ""
-                    neutral = (
-                        "exposure=1 for a rate" if role == "exposure" else "offset=0 for none"
-                    )
-                    raise DataError(
-                        f"The model has an {role}. Pass {role}= for these rows "
-                        f"({neutral}){column}."
-                    )
-        shift = read_offset(source, given["offset"], given["exposure"], np.ones(len(x), bool))
-        return x, 0.0 if shift is None else shift, index
+        if exog is not None:
+            x, index, source = self._new_rows(exog, transform)
+            return x, self._shift(source, offset, exposure), index
+        # Taken from the panel, since a function in the formula may have changed since.
+        panel, index = self._data.panel, self._row_labels()
+        x = self._in_order(panel.x.T) @ panel.r
+        if offset is None and exposure is None:
+            return x, 0.0 if panel.offset is None else self._in_order(panel.offset), index
+        source = Source(None, pd.RangeIndex(len(x)) if index is None else index)
+        return x, self._shift(source, offset, exposure), index
 
-    def _new_rows(self, exog: Any, transform: bool) -> tuple[Array, Source]:
-        names, variables = self.exog_names, self._formula.variables
+    def _shift(self, source: Source, offset: Any, exposure: Any) -> Array | float:
+        """The offset of rows to predict, from the arguments or the model's own columns."""
+        given = {"offset": offset, "exposure": exposure}
+        if exposure is not None:
+            check_family(self.family, exposure)
+        for role, column in self._shifts.items():
+            if given[role] is not None:
+                continue
+            if column not in source:
+                other = f", or add the column {column!r}" if column and source.names else ""
+                raise DataError(
+                    f"The model has an {role}. Pass {role}= for these rows "
+                    f"({_NO_SHIFT[role]}){other}."
+                )
+            given[role] = column
+        shift = read_offset(source, **given, rows=np.ones(len(source), dtype=bool))
+        return 0.0 if shift is None else shift
+
+    def _new_rows(self, exog: Any, transform: bool) -> tuple[Array, pd.Index | None, Source]:
         if isinstance(exog, pd.Series):
-            is_column = variables == [exog.name]
-            exog = (
-                exog.to_frame()
-                if is_column
-                else pd.DataFrame([exog.to_dict()], [exog.name or 0])
-            )
-        source = None
-        if isinstance(exog, Mapping | pd.DataFrame) or is_polars(exog):
-            source = Source(as_frame(exog))
-            if transform and self._labelled:
-                return self._formula.matrix(source), source
-            exog = source.frame
-            if isinstance(exog, pd.DataFrame) and set(names) <= set(exog.columns):
-                exog = exog[names]
-        x = np.array(exog, dtype=float)
+            is_column = self._formula.variables == [exog.name]
+            exog = exog.to_frame() if is_column else exog.to_frame().T
+        if isinstance(exog, list) and exog and isinstance(exog[0], Mapping):
+            exog = pd.DataFrame(exog)
+        if not (isinstance(exog, Mapping | pd.DataFrame) or is_polars(exog)):
+            x = self._as_matrix(exog)
+            return x, None, Source(None, pd.RangeIndex(len(x)))
+        source = Source(as_frame(exog))
+        if transform and self._labelled:
+            return self._formula.matrix(source), source.index, source
+        by_name = set(self.exog_names) <= set(source.names)
+        x = self._as_matrix(source.frame[self.exog_names] if by_name else source.frame)
+        return x, source.index, source
+
+    def _as_matrix(self, exog: Any) -> Array:
+        names, x = self.exog_names, np.array(exog, dtype=float)
         x = x.reshape(-1, 1) if len(names) == 1 and x.ndim < 2 else np.atleast_2d(x)
         if x.ndim != 2 or x.shape[1] != len(names):
             raise DataError(
                 f"exog has shape {x.shape}, but the design matrix has the {len(names)} columns "
                 f"{listed(names)}. Pass those, or a frame with the model's variables."
             )
-        return x, source or Source(None, pd.RangeIndex(len(x)))
+        return x

@@ -63,7 +63,7 @@ class Table(SimpleTable):
     def __init__(
         self, lines: Sequence[Sequence[str]], align: str, headed: bool, title: str = ""
     ) -> None:
-        self._lines = [[" ".join(cell.splitlines()) for cell in line] for line in lines]
+        self._lines = [[" ".join(str(cell).splitlines()) for cell in line] for line in lines]
         self._align, self._headed, self._title = align, headed, title
         super().__init__(self._lines)
 

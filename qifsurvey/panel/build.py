@@ -13,7 +13,8 @@ from qifsurvey._pickling import Foreign
 from qifsurvey._support import Array, check_choice, listed
 from qifsurvey.exceptions import DataError
 from qifsurvey.panel import coding, keys
-from qifsurvey.panel.expression import STANDARD_NAMES, Value
+from qifsurvey.panel.dtypes import widened
+from qifsurvey.panel.expression import STANDARD_NAMES, Expression, Value
 from qifsurvey.panel.formula import Formula
 from qifsurvey.panel.keys import Key
 from qifsurvey.panel.panel import Panel, lay_out, spread
@@ -45,10 +46,15 @@ class Records:
 
     index: pd.Index
     rows: Array
-    variables: dict[str, Any]
+    stored: dict[str, Any]
     persons: Array
     person_labels: Array
     wave_labels: Array
+
+    @property
+    def variables(self) -> dict[str, Any]:
+        """What the right-hand side reads, on all of the user's rows."""
+        return {name: widened(value) for name, value in self.stored.items()}
 
 
 @dataclass(frozen=True)
@@ -98,6 +104,11 @@ def build(
     response, values, used = _evaluate(spec, eligible, shift, missing)
     y, event = read_response(spec.response.name, response, used, family, source)
     formula, encoded = _code(spec, values, used)
+    notes = _made_holes(spec, [response, *values.values()], eligible) + [
+        f"{name} is {listed(levels)} in every row used, so it has no contrast."
+        for name, levels in formula.levels.items()
+        if len(levels) == 1
+    ]
 
     waves = read_waves(source, time, persons, used)
     rows, sizes = _sort(persons, waves, used)
@@ -110,7 +121,9 @@ def build(
     person_weights = (np.add.reduceat(w, starts) / sizes)[order]
     members, rows, w = rows[starts[order]], rows[layout], w[layout]
 
+    del values, layout, order, starts, sizes  # the peak of memory comes next
     x = coding.build_matrix(formula.columns, encoded, rows)
+    del encoded
     intercept = next((j for j, c in enumerate(x) if c[0] == c[-1] and np.ptp(c) == 0), None)
     panel = Panel(
         x=x,
@@ -137,11 +150,7 @@ def build(
         },
         weighted=weights is not None,
         intercept=intercept,
-        notes=[
-            f"{name} is {listed(levels)} in every row used, so it has no contrast."
-            for name, levels in formula.levels.items()
-            if len(levels) == 1
-        ],
+        notes=notes,
     )
     variables = {name: spec.variables[name] for name in formula.variables}
     records = Records(
@@ -188,15 +197,35 @@ def _evaluate(
     return values[0], dict(zip(spec.factors, values[1:], strict=True)), used
 
 
+def _made_holes(spec: Specification, values: list[Value], eligible: Array) -> list[str]:
+    """Notes on rows lost to the formula itself, as to the log of a survey code -9."""
+    notes = []
+    for expression, value in zip([spec.response, *spec.factors.values()], values, strict=True):
+        if expression.variable or not value.missing.any():
+            continue
+        made = value.missing & eligible
+        for name in expression.names.keys() & spec.variables.keys():
+            if isinstance(spec.variables[name], pd.Series):
+                made &= spec.variables[name].notna().to_numpy()
+        if made.any():
+            notes.append(
+                f"{expression.name} has no value in {made.sum():,} of the dropped rows, though "
+                "its variables have one."
+            )
+    return notes
+
+
 def _code(
     spec: Specification, values: dict[str, Value], used: Array
 ) -> tuple[Formula, dict[str, Array]]:
     levels = {n: coding.find_levels(n, v, used) for n, v in values.items() if v.categorical}
+    for name, found in levels.items():
+        if len(found) == 1:
+            _refuse_idle_condition(spec, spec.factors[name], values[name])
     columns = coding.plan_columns(spec.terms, values, levels)
     encoded = {n: coding.encode(n, v, levels.get(n), used) for n, v in values.items()}
-    for name in encoded.keys() - levels.keys():
-        bad = used & ~np.isfinite(encoded[name]).all(axis=1)
-        if bad.any():
+    for name, numbers in encoded.items():
+        if numbers.dtype.kind == "f" and (bad := used & np.isinf(numbers).any(axis=1)).any():
             raise DataError(
                 f"{name} is infinite in {spec.source.example(bad)}. Change the "
                 "transformation (log(0) is a common cause), or leave such rows out with "
@@ -206,6 +235,20 @@ def _code(
     variables = [name for name in read if name in spec.variables]
     constants = {name: Foreign(spec.constants[name]) for name in read if name in spec.constants}
     return Formula(spec.factors, levels, columns, variables, constants), encoded
+
+
+def _refuse_idle_condition(spec: Specification, factor: Expression, value: Value) -> None:
+    """``smoker == 1`` is never true once a reader has put labels in place of the codes."""
+    answers = value.data[~value.missing]
+    if factor.variable or answers.dtype != bool or answers.nunique() > 1:
+        return
+    for name in factor.names:
+        column = spec.variables.get(name)
+        if isinstance(column, pd.Series) and column.dtype.kind == "O":
+            raise DataError(
+                f"{factor.name} is {answers.iloc[0]} in every row, and {name} holds "
+                f"{listed(column.dropna().unique())}. Compare it with one of those."
+            )
 
 
 def _sort(persons: Key, waves: Key, used: Array) -> tuple[Array, Array]:

@@ -15,7 +15,12 @@ from patsy.builtins import C
 
 from qifsurvey._support import Array, listed
 from qifsurvey.exceptions import DataError
-from qifsurvey.panel.dtypes import looks_numeric, refuse_numbers_as_text
+from qifsurvey.panel.dtypes import (
+    as_numbers,
+    looks_numeric,
+    refuse_numbers_as_text,
+    refuse_stray_spaces,
+)
 from qifsurvey.panel.expression import Value
 from qifsurvey.panel.limits import MAX_COLUMNS
 
@@ -48,6 +53,14 @@ def find_levels(name: str, value: Value, used: Array) -> list[Any]:
                 )
             refuse_numbers_as_text(seen, name, cure)
         levels = sorted(seen.tolist(), key=lambda level: (isinstance(level, str), level))
+    refuse_stray_spaces(levels, name)
+    # patsy would take an absent whole number for the position of another level.
+    reference = getattr(value.contrast, "reference", None)
+    if reference is not None and reference not in levels and value.data.isin([reference]).any():
+        raise DataError(
+            f"The reference level {reference!r} of {name} is in no row used. Choose one of "
+            f"{listed(levels)}."
+        )
     if value.levels is None:
         return levels
     stray = [level for level in levels if level not in list(value.levels)]
@@ -59,9 +72,8 @@ def find_levels(name: str, value: Value, used: Array) -> list[Any]:
 def encode(name: str, value: Value, levels: Sequence[Any] | None, rows: Array) -> Array:
     """Level numbers, or a matrix of numbers; checked on the `rows` marked."""
     if levels is None:
-        if value.categorical and pd.api.types.infer_dtype(value.data) != "boolean":
-            raise DataError(f"{name} held numbers when the model was built. Convert it.")
-        return np.asarray(value.data, dtype=float).reshape(len(rows), -1)
+        numbers = as_numbers(value.data, name) if value.categorical else np.asarray(value.data)
+        return numbers if numbers.ndim == 2 else numbers[:, None]
     codes, seen = pd.factorize(value.data)
     position = {level: i for i, level in enumerate(levels)}
     lookup = np.array([*(position.get(label, -1) for label in seen), -1], dtype=np.int16)
@@ -85,6 +97,8 @@ class _Known:
 
     def name(self) -> str:
         return self._name
+
+    __repr__ = name
 
     def memorize_passes_needed(self, state: Any, environment: Any) -> int:
         return 0

@@ -13,7 +13,10 @@ from qifsurvey.exceptions import DataError
 
 # pandas.read_sas returns this for a zero in a transport file.
 _SAS_ZERO = 5.397605346934028e-79
-_NUMBER = re.compile(r"\s*[-+]?[$€£]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?%?\s*")
+_NUMBER = re.compile(
+    r"\s*['(]?[-+\u2212]?[$€£]?\s?(\d[\d.,'\u2019\s]*|[.,]\d+)([eE][-+]?\d+)?[-%$€£)]?\s*"
+)
+_FEW_LABELS = 10  # so few percentages are the names of levels
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -37,11 +40,23 @@ def snapshot(values: Any) -> Any:
     return np.array(values)
 
 
-def plain(column: pd.Series) -> pd.Series:
-    """The column as bool, int64, float64, dates, categories or objects; NaN is missing.
+def stored(column: pd.Series) -> pd.Series:
+    """A snapshot of the column, plain but for narrow numbers, which save memory."""
+    return snapshot(column if _is_narrow(column) else plain(column))
 
-    Narrow types are widened because ``age**2`` overflows Stata's int8.
-    """
+
+def widened(value: Any) -> Any:
+    """A stored variable made fit for arithmetic: ``age**2`` overflows Stata's int8."""
+    return plain(value) if isinstance(value, pd.Series) and _is_narrow(value) else value
+
+
+def _is_narrow(column: pd.Series) -> bool:
+    dtype = column.dtype
+    return isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize < 8
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """The column as bool, int64, float64, dates, categories or objects; NaN is missing."""
     if isinstance(column.dtype, pd.ArrowDtype) and "dictionary" in str(column.dtype):
         categories = column.array.__arrow_array__().to_pandas()
         column = categories.set_axis(column.index).rename(column.name)
@@ -76,9 +91,12 @@ def _cast(column: pd.Series, dtype: type) -> pd.Series:
 def _plain_objects(column: pd.Series) -> pd.Series:
     codes, uniques = pd.factorize(column)
     labels = _plain_labels(uniques)
+    content = pd.api.types.infer_dtype(labels, skipna=True)
+    if content == "decimal" and all(label == label.to_integral_value() for label in labels):
+        # A database's long ids, which floats would merge.
+        labels = np.array([int(label) for label in labels], dtype=object)
     values = np.append(labels, np.nan)[codes]
     column = pd.Series(values, index=column.index, name=column.name, dtype=object)
-    content = pd.api.types.infer_dtype(labels, skipna=True)
     if content in _NUMERIC_OBJECTS:
         return pd.to_numeric(column)
     return column.astype(bool) if content == "boolean" and not column.hasnans else column
@@ -107,6 +125,8 @@ def looks_numeric(label: object) -> bool:
 def refuse_numbers_as_text(labels: Any, name: str, cure: str = "") -> None:
     """Raise when at least half of the distinct labels are numbers in disguise."""
     numeric = np.array([looks_numeric(label) for label in labels], dtype=bool)
+    if len(labels) <= _FEW_LABELS:
+        numeric &= np.array([not str(label).endswith("%") for label in labels], dtype=bool)
     if not numeric.any() or numeric.mean() < 0.5:
         return
     labels = np.asarray(labels, dtype=object)
@@ -116,6 +136,17 @@ def refuse_numbers_as_text(labels: Any, name: str, cure: str = "") -> None:
         f"{listed(odd if len(odd) else labels, 3)}. Convert it with pandas.to_numeric, or "
         f"read the file with decimal=, thousands= or na_values=.{cure}"
     )
+
+
+def refuse_stray_spaces(labels: Any, name: str) -> None:
+    """Raise when two distinct labels are the same text but for the spaces around it."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        if isinstance(label, str) and seen.setdefault(label.strip(), label) != label:
+            raise DataError(
+                f"{name} holds both {seen[label.strip()]!r} and {label!r}. Remove the spaces "
+                "with .str.strip()."
+            )
 
 
 def as_numbers(column: pd.Series, name: str) -> Array:

@@ -16,9 +16,9 @@ import patsy.builtins
 from qifsurvey._pickling import Uncached
 from qifsurvey._support import Array
 from qifsurvey.exceptions import DataError
-from qifsurvey.panel.dtypes import plain, refuse_numbers_as_text
+from qifsurvey.panel.dtypes import plain, refuse_numbers_as_text, widened
 from qifsurvey.panel.source import Source
-from qifsurvey.panel.transforms import Memory, is_stateful
+from qifsurvey.panel.transforms import Memory, State, is_stateful
 
 STANDARD_NAMES: dict[str, Any] = {
     **vars(builtins),
@@ -47,11 +47,14 @@ class Value:
 
 @dataclass
 class Expression(Uncached):
-    """Python code, its printed name, and what its stateful transforms learnt."""
+    """Python code, its printed name, and what its stateful transforms learnt.
+
+    `states` is None once it has been withheld as confidential.
+    """
 
     code: str
     name: str
-    states: list[dict[str, Any]] = field(default_factory=list)
+    states: list[State] | None = field(default_factory=list)
 
     @cached_property
     def tree(self) -> ast.expr:
@@ -69,7 +72,11 @@ class Expression(Uncached):
             if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
         }
         found = ((_variable(node), id(node) in called) for node in nodes)
-        return {name: call for name, call in found if name and name not in local | {"Q"}}
+        return {
+            name: call
+            for name, call in found
+            if name and name not in local and (name, call) != ("Q", True)
+        }
 
     @property
     def variable(self) -> str | None:
@@ -86,14 +93,38 @@ class Expression(Uncached):
         arguments = [a for call in calls if isinstance(call, ast.Call) for a in call.args]
         return {_variable(node) for argument in arguments for node in ast.walk(argument)}
 
+    def refuse_r_syntax(self) -> None:
+        """Python would run R's ``x^2`` and ``(1 | id)`` as operations on bits."""
+        for node in ast.walk(self.tree):
+            match node:
+                case ast.BinOp(op=ast.BitXor()) if _is_number(node.right):
+                    cure = "Write a power as I(x**2), not with ^."
+                case ast.BinOp(op=ast.BitOr(), right=ast.Name()) if node is self.tree:
+                    cure = "Name the persons in groups=. For a logical or, write I(a | b)."
+                case _:
+                    continue
+            raise DataError(f"The formula's {self.name} is R's syntax. {cure}")
+
     def evaluate(
         self, scope: Mapping[str, Any], source: Source, rows: Array, learn: bool = False
     ) -> Value:
         """The value on every row of `source`; `rows` marks those in use."""
+        column = scope.get(_variable(self.tree) or "")
+        if isinstance(column, pd.Series) and len(column) == len(source):
+            return Value(column, pd.isna(column.array))
         if learn:
             self.states = []
+        if self.states is None:
+            raise DataError(
+                f"remove_data() left out the knots of {self.name}, because one is the value of "
+                "only a person or two. To predict from stored results, fit with round numbers "
+                "for knots=, lower_bound= and upper_bound=."
+            )
         memory = Memory(self.states, source.index, rows, learn)
-        names = {name: scope[name] for name in self.names}
+        names = {name: widened(scope[name]) for name in self.names}
+        for name, called in self.names.items():
+            if called and isinstance(names[name], pd.Series):  # a column named C or I
+                names[name] = STANDARD_NAMES.get(name)
         names |= {n: memory.wrap(f) for n, f in names.items() if is_stateful(f)}
         unknown = np.zeros(len(source), dtype=bool)
 
@@ -103,11 +134,10 @@ class Expression(Uncached):
                 unknown[np.asarray(pd.isna(operand))] = True
             return operand
 
+        helpers = {"Q": lambda name: widened(scope[name]), "_watch": watch}
         try:
             with np.errstate(all="ignore"):
-                result = eval(
-                    self._compiled, {**names, "Q": scope.__getitem__, "_watch": watch}
-                )
+                result = eval(self._compiled, helpers | names)
         except Exception as error:
             for name, column in names.items():
                 if isinstance(column, pd.Series) and column.dtype == object:
@@ -152,6 +182,13 @@ def _variable(node: ast.AST) -> str | None:
         case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
             return name
     return None
+
+
+def _is_number(node: ast.AST) -> bool:
+    """Whether it starts with a number: Python reads ``x^2 / 100`` as ``x^(2 / 100)``."""
+    if isinstance(node, ast.BinOp):
+        return _is_number(node.left)
+    return isinstance(node, ast.Constant) and not isinstance(node.value, bool)
 
 
 def _method(node: ast.AST) -> str | None:

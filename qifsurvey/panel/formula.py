@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from qifsurvey._pickling import Foreign
 from qifsurvey._support import Array, caller_names, nearest
@@ -88,13 +89,25 @@ class Formula:
         matrix[missing] = np.nan
         return matrix
 
-    def without_data(self) -> Formula:
-        """A copy with no object of the caller's that could hold survey values."""
-        safe = {}
-        for name, box in self.constants.items():
-            if _holds_no_data(box.value):
-                safe[name] = box
-        return replace(self, constants=safe)
+    def without_data(self, variables: Mapping[str, Any], few_rows: int) -> Formula:
+        """A copy with no knot, and no object of the caller's, that could reveal a person.
+
+        A single value does so when it occurs in the data, but in at most `few_rows`.
+        """
+        factors = dict(self.factors)
+        safe = {name: box for name, box in self.constants.items() if _is_inert(box.value)}
+        for code, factor in self.factors.items():
+            counts = [n for state in factor.states or [] for n in state.rows_at_knots]
+            if any(0 < count <= few_rows for count in counts):
+                factors[code] = replace(factor, states=None)
+            columns = [np.asarray(variables[n]) for n in factor.names if n in variables]
+            for name in factor.names.keys() & safe.keys():
+                value = safe[name].value
+                if np.isscalar(value) and any(
+                    0 < _count(value, c) <= few_rows for c in columns
+                ):
+                    del safe[name]
+        return replace(self, factors=factors, constants=safe)
 
     def _constants(self) -> dict[str, Any]:
         constants = {name: box.value for name, box in self.constants.items()}
@@ -109,7 +122,11 @@ class Formula:
         return constants
 
 
-def _holds_no_data(value: Any) -> bool:
+def _count(value: Any, values: Array) -> int:
+    return int(pd.Series(values.ravel()).isin([value]).sum())
+
+
+def _is_inert(value: Any) -> bool:
     """Modules, library functions and single values; a list may be one of ids."""
     if isinstance(value, types.ModuleType | np.ufunc | str | int | float | np.number):
         return True

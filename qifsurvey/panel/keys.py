@@ -10,7 +10,7 @@ import pandas as pd
 
 from qifsurvey._support import Array, shown
 from qifsurvey.exceptions import DataError
-from qifsurvey.panel.dtypes import as_numbers, plain
+from qifsurvey.panel.dtypes import as_numbers, plain, refuse_stray_spaces
 from qifsurvey.panel.source import Source
 
 
@@ -21,6 +21,7 @@ class Key:
     name: str
     codes: Array
     labels: Array
+    column: Any = None  # the name that the user's column has
 
     def of_row(self, row: int | np.integer[Any]) -> str:
         return shown(self.labels[self.codes[row]])
@@ -29,25 +30,30 @@ class Key:
 def read_key(source: Source, value: Any, role: str) -> Key:
     raw = source.raw(value, role)
     name, column = source.label(raw, role), plain(raw)
-    if column.hasnans:
+    values = column.to_numpy()
+    missing = pd.isna(values)
+    if values.dtype == object:
+        missing |= values == "."  # as Stata and SAS write a missing number
+    if missing.any():
         raise DataError(
-            f"{name} is missing in {source.example(column.isna().to_numpy())}. Every row "
-            "needs one: fill it in, or remove rows that are no part of the sample."
+            f"{name} is missing in {source.example(missing)}. Every row needs one: fill it "
+            "in, or remove rows that are no part of the sample."
         )
-    if raw.dtype.kind == "f":
+    if values.dtype.kind == "f":
         exact = 2.0 ** (24 if "32" in str(raw.dtype) or "float[" in str(raw.dtype) else 53)
-        if column.abs().max() > exact:
+        if (largest := np.abs(values).max()) >= exact:
             raise DataError(
-                f"{name} holds floats as large as {column.abs().max():.0f}, too large to "
+                f"{name} holds floats as large as {largest:.0f}, too large to "
                 "tell neighbours apart. Read the column as text or as integers."
             )
-    values = column.to_numpy()
     if values.dtype.kind in "iuf" and (values[1:] >= values[:-1]).all():
         # Sorted ids are the usual case, and need no hash table.
         starts = np.append(True, values[1:] != values[:-1])
-        return Key(name, starts.cumsum() - 1, values[starts])
+        return Key(name, starts.cumsum() - 1, values[starts], raw.name)
     codes, labels = pd.factorize(values, sort=True)
-    return Key(name, codes, np.asarray(labels))
+    if values.dtype == object:
+        refuse_stray_spaces(labels, name)
+    return Key(name, codes, np.asarray(labels), raw.name)
 
 
 def one_row_each(codes: Array, size: int) -> Array:

@@ -44,13 +44,17 @@ def read_response(
             name, Value(value.data, value.missing, True, None, value.levels), used
         )
         if len(levels) > 2:
-            refuse_numbers_as_text(levels, label)
+            if any(isinstance(level, str) for level in levels):
+                refuse_numbers_as_text(levels, label)
             raise DataError(
                 f"{label} has {len(levels)} levels: {listed(levels)}. Recode it to two, "
                 "with non-answers as missing, or to numbers."
             )
-        if len(levels) == 2 and any(str(level).strip() in (".", "NA") for level in levels):
-            refuse_numbers_as_text(levels, label)
+        if any(str(level).strip() in (".", "NA") for level in levels):
+            raise DataError(
+                f"{label} holds {listed(levels)}, so a missing value was read as text. Read "
+                "the file with na_values=."
+            )
         event = shown(levels[-1])
         y = (value.data == levels[-1]).to_numpy(dtype=float)
     else:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qifsurvey._support import Array, nearest, shown
+from qifsurvey._support import Array, listed, nearest, shown
 from qifsurvey.exceptions import DataError
 from qifsurvey.panel.dtypes import from_polars, is_polars, plain
 
@@ -27,9 +27,9 @@ def index_of(candidates: Iterable[Any]) -> pd.Index:
 def as_frame(data: Any) -> Any:
     """`data` as a pandas or polars frame."""
     if isinstance(data, Mapping):
-        columns = {k: np.atleast_1d(v) if np.ndim(v) == 0 else v for k, v in data.items()}
+        one_row = not any(map(pd.api.types.is_list_like, data.values()))
         try:
-            return pd.DataFrame(columns)
+            return pd.DataFrame([data] if one_row else dict(data))
         except ValueError as error:
             raise DataError(f"The entries of data do not form a table: {error}.") from None
     if isinstance(data, pd.DataFrame) or (is_polars(data) and hasattr(data, "height")):
@@ -57,6 +57,11 @@ class Source:
     def __contains__(self, name: object) -> bool:
         return name in self.names or name in self._levels
 
+    @property
+    def listing(self) -> str:
+        """A sentence that shows the columns, and so a header that was misread."""
+        return f" The columns are {listed(self.names)}." if self.names else ""
+
     def column(self, name: str, role: str) -> pd.Series:
         """A column or index level by name, in the type the user gave it."""
         if name in self._levels:
@@ -69,7 +74,7 @@ class Source:
         if name not in self.names:
             raise DataError(
                 f"{role}: the data have no column {name!r}."
-                + nearest(name, self.names + self._levels)
+                + (nearest(name, self.names + self._levels) or self.listing)
             )
         if self.names.count(name) > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename them.")

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import copy
+import keyword
+import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +16,12 @@ import patsy
 
 from qifsurvey._support import caller_names, nearest
 from qifsurvey.exceptions import DataError
-from qifsurvey.panel.dtypes import as_numbers, from_polars, is_polars, plain, snapshot
+from qifsurvey.panel.dtypes import as_numbers, from_polars, is_polars, snapshot, stored
 from qifsurvey.panel.expression import STANDARD_NAMES, Expression
 from qifsurvey.panel.limits import MAX_COLUMNS
 from qifsurvey.panel.source import Source, as_frame, index_of
+
+_R_FUNCTIONS = {"factor": "C()", "ns": "cr()", "poly": "I(x**2)", "offset": "offset="}
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,11 @@ class Specification:
 def read_formula(formula: str, data: Any, groups: Any) -> Specification:
     frame = None if data is None else as_frame(data)
     response, factors, terms = _parse(formula, [] if frame is None else list(frame.columns))
-    names = {n: call for e in [response, *factors.values()] for n, call in e.names.items()}
+    expressions = [response, *factors.values()]
+    names: dict[str, bool] = {}
+    for expression in expressions:
+        names |= {n: called and names.get(n, True) for n, called in expression.names.items()}
+    bare = {expression.variable for expression in expressions}
     visible = caller_names()
     if frame is not None:
         source = Source(frame)
@@ -47,17 +56,21 @@ def read_formula(formula: str, data: Any, groups: Any) -> Specification:
     for name, called in names.items():
         value = visible.get(name)
         if name in source and not called:
-            variables[name] = snapshot(plain(source.column(name, "formula")))
-        elif name in visible and (callable(value) or not called):
+            variables[name] = stored(source.column(name, "formula"))
+        elif name in visible and (
+            _is_data(value) if name in bare else callable(value) or not called
+        ):
             if _is_data(value) and _is_per_row(value, source):
                 variables[name] = _per_row(value, source, name)
             elif value is not STANDARD_NAMES.get(name, ...):
-                constants[name] = copy.copy(value) if _is_data(value) else value
-        elif name not in STANDARD_NAMES or _is_bare(name, [response, *factors.values()]):
+                constants[name] = _frozen(value)
+        elif name not in STANDARD_NAMES or name in bare:
+            known = source.names or [n for n, v in visible.items() if _is_data(v)]
+            hint = _quoting_hint(formula, source.names) or nearest(name, known)
             raise DataError(
                 f"The formula uses {name!r}, which is neither a column of the data nor "
-                "defined where the model is built."
-                + nearest(name, source.names or [n for n in visible if n[0] != "_"])
+                f"{'a function' if called else 'a variable'} defined where the model is built."
+                + (_function_hint(name) if called else hint or source.listing)
             )
     return Specification(source, response, factors, terms, variables, constants, formula)
 
@@ -75,18 +88,38 @@ def _parse(
         terms = [tuple(f.code for f in term.factors) for term in parsed.rhs_termlist]
         factors = {code: Expression(code, code) for term in terms for code in term}
         for expression in [*left, *factors.values()]:
-            _ = expression.tree
+            expression.refuse_r_syntax()
     except (patsy.PatsyError, SyntaxError) as error:
-        odd = [c for c in map(str, columns) if c in formula and not c.isidentifier()]
-        hint = f"\nWrite the column {odd[0]!r} as Q({odd[0]!r})." if odd else ""
+        hint = _quoting_hint(formula, columns)
         raise DataError(f"The formula {formula!r} cannot be read: {error}{hint}") from None
     if len(left) != 1:
         raise DataError(f"The formula {formula!r} needs one response, as in 'y ~ x1 + x2'.")
     return left[0], factors, terms
 
 
-def _is_bare(name: str, expressions: list[Expression]) -> bool:
-    return any(expression.variable == name for expression in expressions)
+def _quoting_hint(formula: str, columns: list[Any]) -> str:
+    """Point to a column in the formula whose name Python would not read as it stands."""
+    for name in sorted(map(str, columns), key=len, reverse=True):
+        readable = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+        unquoted = rf"(?<![\w'\"]){re.escape(name)}(?!\w)"
+        if name and (keyword.iskeyword(name) or not readable) and re.search(unquoted, formula):
+            return f" Write the column {name!r} as Q({name!r})."
+    return ""
+
+
+def _function_hint(name: str) -> str:
+    if name in _R_FUNCTIONS:
+        return f" Use {_R_FUNCTIONS[name]}."
+    if isinstance(getattr(np, name, None), np.ufunc):
+        return f" Write np.{name}."
+    return nearest(name, patsy.builtins.__all__)
+
+
+def _frozen(value: Any) -> Any:
+    """A constant that later edits to the caller's object cannot reach."""
+    if isinstance(value, dict | set | list):
+        return copy.deepcopy(value)
+    return copy.copy(value) if _is_data(value) else value
 
 
 def _is_data(value: Any) -> bool:
@@ -102,10 +135,12 @@ def _is_per_row(value: Any, source: Source) -> bool:
 
 def _per_row(value: Any, source: Source, name: str) -> Any:
     if isinstance(value, pd.DataFrame):
-        return snapshot(source.aligned(value, repr(name)))
+        narrow = value.select_dtypes(["int8", "int16", "int32", "uint8", "uint16", "uint32"])
+        wide = {c: "Int64" if narrow[c].hasnans else "int64" for c in narrow}
+        return snapshot(source.aligned(value.astype(wide), repr(name)))
     if len(getattr(value, "shape", ())) > 1:
         return value.clone() if is_polars(value) else snapshot(value)
-    return plain(source.raw(value, repr(name))).copy()
+    return stored(source.raw(value, repr(name)))
 
 
 def read_arrays(endog: Any, exog: Any, groups: Any) -> Specification:
@@ -115,12 +150,13 @@ def read_arrays(endog: Any, exog: Any, groups: Any) -> Specification:
     )
     variables = {}
     for name, values in _columns(exog).items():
-        column = plain(source.raw(values, "exog"))
-        numbers = np.array(as_numbers(column, f"exog ({name!r})"))
-        variables[name] = pd.Series(numbers, index=source.index, copy=False)
+        column = stored(source.raw(values, "exog"))
+        if column.dtype.kind not in "iuf":
+            column = pd.Series(as_numbers(column, f"exog ({name!r})"), source.index)
+        variables[name] = column
     factors = {name: Expression(f"Q({name!r})", name) for name in variables}
     outcome = source.raw(endog, "endog")
-    variables["endog "] = plain(outcome).copy()  # the space keeps it apart from any column
+    variables["endog "] = stored(outcome)  # the space keeps it apart from any column
     response = Expression("Q('endog ')", "y" if outcome.name is None else str(outcome.name))
     terms: list[tuple[str, ...]] = [(name,) for name in factors]
     return Specification(source, response, factors, terms, variables, {}, None, labelled)
@@ -128,6 +164,8 @@ def read_arrays(endog: Any, exog: Any, groups: Any) -> Specification:
 
 def _columns(exog: Any) -> Mapping[str, Any]:
     """The columns of a matrix, by name; those of an array as statsmodels names them."""
+    if isinstance(exog, patsy.DesignMatrix) and hasattr(exog, "design_info"):
+        return dict(zip(exog.design_info.column_names, np.asarray(exog).T, strict=True))
     if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if not hasattr(exog, "columns"):

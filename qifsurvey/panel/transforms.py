@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qifsurvey._support import Array
+
+
+class State(NamedTuple):
+    """What one transform learnt. A spline's knots may be values from the data."""
+
+    attributes: dict[str, Any]
+    rows_at_knots: list[int]
 
 
 def is_stateful(value: object) -> bool:
@@ -21,9 +28,7 @@ class Memory:
     With `learn` it fills `states` instead, from the `rows` in use.
     """
 
-    def __init__(
-        self, states: list[dict[str, Any]], index: pd.Index, rows: Array, learn: bool
-    ) -> None:
+    def __init__(self, states: list[State], index: pd.Index, rows: Array, learn: bool) -> None:
         self.states, self.index, self.rows, self.learn = states, index, rows, learn
         self.calls = 0
 
@@ -49,9 +54,11 @@ class Memory:
         if self.learn:
             call(transform.memorize_chunk, known & self.rows)
             transform.memorize_finish()
-            self.states.append(vars(transform))
+            knots = np.unique(getattr(transform, "_all_knots", []))
+            counts = [int((x[self.rows] == k).sum()) for x in data.values() for k in knots]
+            self.states.append(State(vars(transform), counts))
         else:
-            vars(transform).update(self.states[self.calls])
+            vars(transform).update(self.states[self.calls].attributes)
         self.calls += 1
         try:
             result = call(transform.transform, known)

@@ -14,7 +14,7 @@ from qifsurvey.panel.keys import Key
 from qifsurvey.panel.limits import MAX_WAVES
 from qifsurvey.panel.source import Source
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ]\d\d:\d\d(:\d\d)?)?)?|\d{4}[- ]?Q[1-4]")
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d([-/]\d\d([T ]\d\d:\d\d(:\d\d)?)?)?|\d{4}[- ]?Q[1-4]")
 _NUMBERED = re.compile(r"(\D*)(\d+)(\D*)")
 
 
@@ -57,7 +57,10 @@ def read_waves(source: Source, time: Any, persons: Key, used: Array) -> Key:
 def _order(labels: pd.Index, name: str) -> Array:
     if isinstance(labels, pd.CategoricalIndex):
         # Unordered categories are usually in alphabetical order by accident.
-        labels = labels if labels.ordered else pd.Index(labels.tolist())
+        if labels.ordered:
+            _refuse_alphabetical(labels.sort_values().tolist(), name)
+        else:
+            labels = pd.Index(labels.tolist())
     if labels.inferred_type not in ("string", "mixed", "mixed-integer") or len(labels) < 2:
         return labels.argsort()
     text = [str(label).strip() for label in labels]
@@ -69,6 +72,17 @@ def _order(labels: pd.Index, name: str) -> Array:
             "ordered=True)."
         )
     return np.argsort(keys)
+
+
+def _refuse_alphabetical(labels: list[Any], name: str) -> None:
+    """Stata's ``encode`` and ``read_stata`` declare wave1 < wave10 < wave2."""
+    if all(isinstance(label, str) for label in labels) and labels == sorted(labels):
+        keys = _text_keys(labels)
+        if keys is not None and keys not in (sorted(keys), sorted(keys, reverse=True)):
+            raise DataError(
+                f"The categories of {name} are ordered alphabetically, against their numbers: "
+                f"{listed(labels)}. Use .cat.reorder_categories(), or .astype(str)."
+            )
 
 
 def _text_keys(text: list[str]) -> list[Any] | None:
