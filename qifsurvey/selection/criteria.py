@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.genmod.families import Family
 
 from qifsurvey._support import Array
+from qifsurvey.design.sample import Sample
 from qifsurvey.estimation.equations import Unsolvable
 from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.estimation.gee import GEEPoint
@@ -43,6 +44,12 @@ class DesignEffects(NamedTuple):
     simple: Array
     df: float
 
+    @classmethod
+    def of(cls, full: Estimate, sample: Sample, candidates: Array) -> DesignEffects:
+        influence = full.influence()[candidates]
+        design, simple = sample.variance(influence), full.simple_random_covariance(influence)
+        return cls(full.params[candidates], design, simple, sample.facts.df)
+
     @property
     def mean(self) -> float:
         scales = np.outer(*[np.sqrt(self.simple.diagonal())] * 2)
@@ -73,7 +80,7 @@ def cross_validate(
     full: Estimate, penalty: Penalty, alphas: Array, folds: Iterable[Array]
 ) -> tuple[Array, list[str]]:
     """The weighted mean deviance of held-out persons, with a caution if folds failed."""
-    equations, totals, weight, failed, count = full.equations, 0.0, 0.0, 0, 0
+    equations, totals, weight, failed, count = full.equations, np.zeros(len(alphas)), 0.0, 0, 0
     for held_out in folds:
         count += 1
         try:
@@ -84,13 +91,13 @@ def cross_validate(
         weights = equations.panel.row_weights(equations.shares * held_out)
         thetas = np.array([m.b for m in path]) @ penalty.basis.T
         deviances = _deviances(equations.panel, equations.mean.family, thetas, weights)
-        totals += np.where([m.converged for m in path], deviances, np.inf)  # type: ignore[assignment]
+        totals += np.where([m.converged for m in path], deviances, np.inf)
         weight += weights.sum()
     cause = "A rare level probably lies within one fold: merge it, or use criterion='dbic'."
     if not weight:
         raise DataError(f"No fold of the cross-validation could be fitted. {cause}")
     cautions = [f"{failed} of {count} folds could not be fitted and were left out. {cause}"]
-    return np.asarray(totals / weight), cautions if failed else []
+    return totals / weight, cautions if failed else []
 
 
 def _deviances(panel: Panel, family: Family, thetas: Array, weights: Array) -> Array:

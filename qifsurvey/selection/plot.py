@@ -19,7 +19,8 @@ def draw_path(path: Selection, names: Sequence[str], ax: Any) -> Any:
     if shown.sum() < 2:
         raise ValueError("A path needs several values of alpha. Fit with alpha=None or a grid.")
     alphas, marked = path.alphas[shown], 0
-    for name, line, kept in zip(names, path.standardized.T, path.kept, strict=True):
+    lines = np.where(path.converged, path.standardized.T, np.nan)
+    for name, line, kept in zip(names, lines, path.kept, strict=True):
         if np.isnan(line).all():
             continue
         if kept:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qifsurvey._support import Array
+from qifsurvey._support import Array, listed
 from qifsurvey.design.sample import Sample
 from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.estimation.gee import GEE
@@ -21,6 +21,7 @@ from qifsurvey.selection.penalties import Lasso
 from qifsurvey.selection.scaling import scale_penalty
 
 _LARGE_EFFECT = 1.5
+_FLATTEST = 4  # the Wald statistic over the rise in Q; near the full fit it is about 1
 
 
 @dataclass(frozen=True)
@@ -91,38 +92,31 @@ def select(
 
     n, held = len(full.equations.shares), penalty.factors > 0
     b, converged = np.array([m.b for m in path]), np.array([m.converged for m in path])
-    df, lack = penalty.active(b).sum(axis=1), criteria.lack_of_fit(full, path)
-    influence = full.influence()[held]
-    effects = criteria.DesignEffects(
-        full.params[held],
-        sample.variance(influence),
-        full.simple_random_covariance(influence),
-        sample.facts.df,
-    )
-    notes: list[str] = []
+    kept, lack = penalty.active(b), criteria.lack_of_fit(full, path)
+    effects, df = criteria.DesignEffects.of(full, sample, held), kept.sum(axis=1)
     cautions: list[str] = []
     if criterion == "cv":
         values, cautions = criteria.cross_validate(full, penalty, alphas, folds)
     elif criterion == "dbic":
-        values = criteria.design_bic(effects, ~penalty.active(b)[:, held], df, n)
+        values = criteria.design_bic(effects, ~kept[:, held], df, n)
     else:
         values = lack + np.log(n) * df
-        if effects.mean > _LARGE_EFFECT and len(alphas) > 1:
-            notes.append(
-                f"The mean design effect is {effects.mean:.1f}, which WBIC ignores, so it "
-                "tends to keep too many terms. Prefer criterion='dbic' or 'cv'."
-            )
     chosen = criteria.best(values, lack, converged)
+
     minimum = problem.minimise(path[chosen].model, b[chosen], alphas[chosen])
     if not minimum.converged and minimum.iterations == 0:
-        raise DataError("No valid means exist at this alpha. Choose a smaller one.")
-    b[chosen] = minimum.b
-    if not converged.all() and len(alphas) > 1:
-        notes.append(
-            f"The fits at {(~converged).sum()} of {len(alphas)} values of alpha did not "
-            "converge and could not be chosen; see path."
+        raise DataError(
+            f"No valid means were found at alpha={alphas[chosen]:g}. Choose a smaller one, or "
+            "add an intercept."
         )
+    b[chosen] = minimum.b
     estimate = PenalisedEstimate.at(full, minimum, float(alphas[chosen]))
+    notes = _shrinkage(estimate)
+    if len(alphas) > 1:
+        notes += _failures(converged)
+        if criterion == "wbic":
+            notes += _clustering(effects.mean)
+            cautions += _flattening(full, estimate)
     params, errors = b @ penalty.loadings.T + 0.0, np.full(len(held), np.nan)
     errors[held] = np.sqrt(effects.design.diagonal())
     return estimate, Selection(
@@ -140,3 +134,45 @@ def select(
         notes,
         cautions,
     )
+
+
+def _shrinkage(estimate: PenalisedEstimate) -> list[str]:
+    shrunk = estimate.penalty.shrunk(estimate.b, estimate.alpha)
+    if not shrunk.any():
+        return []
+    return [
+        f"The penalty pulls {listed(np.array(estimate.equations.panel.names)[shrunk])} "
+        "towards zero, and the intervals do not allow for that bias. refit() removes it."
+    ]
+
+
+def _failures(converged: Array) -> list[str]:
+    if converged.all():
+        return []
+    return [
+        f"The fits at {(~converged).sum()} of {len(converged)} values of alpha did not "
+        "converge and could not be chosen; see path."
+    ]
+
+
+def _clustering(effect: float) -> list[str]:
+    if effect <= _LARGE_EFFECT:
+        return []
+    return [
+        f"The mean design effect is {effect:.1f}, which WBIC ignores, so it tends to keep too "
+        "many terms. Prefer criterion='dbic' or 'cv'."
+    ]
+
+
+def _flattening(full: Estimate, chosen: Estimate) -> list[str]:
+    """Q cannot pass n, so far from the full fit it understates a model's lack of fit."""
+    if full.point.loss is None or chosen.point.loss is None:
+        return []
+    n, move = len(full.equations.shares), chosen.theta - full.theta
+    rise, wald = chosen.point.loss - full.point.loss, move @ full.point.information @ move
+    if wald <= _FLATTEST * (rise + np.log(n) / n):
+        return []
+    return [
+        "The chosen model lies far from the full fit, where Q levels off, so WBIC may have "
+        "dropped terms that matter. Use criterion='dbic' or 'cv', or wgee."
+    ]
