@@ -4,7 +4,7 @@ The public names are those below, and those in ``__all__`` of the modules
 `cov_struct`, `datasets`, `exceptions`, `graphics` and `simulation`.
 """
 
-from qifsurvey import cov_struct, datasets, exceptions
+from qifsurvey import cov_struct, datasets, exceptions, graphics
 from qifsurvey.design.supplied import ReplicateDesign
 from qifsurvey.design.survey import SurveyDesign
 from qifsurvey.exceptions import (
@@ -45,6 +45,7 @@ __all__ = [
     "cov_struct",
     "datasets",
     "exceptions",
+    "graphics",
     "wgee",
     "wqif",
 ]

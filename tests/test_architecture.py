@@ -1,4 +1,4 @@
-"""Imports run one way, and the public names are the ones promised."""
+"""Imports run one way."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -9,8 +9,8 @@ import qifsurvey
 PACKAGE = Path(qifsurvey.__file__).parent
 ORDER = [
     *["exceptions", "_support", "_pickling", "panel", "design", "_operators", "cov_struct"],
-    *["estimation", "selection", "inference", "models", "datasets", "__init__"],
-    *["graphics", "simulation", "demo"],
+    *["estimation", "selection", "inference", "models", "datasets", "graphics"],
+    *["__init__", "simulation", "demo"],
 ]
 
 

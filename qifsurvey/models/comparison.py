@@ -37,8 +37,8 @@ class StructureComparison:
 def _fit(results: Any) -> dict[str, float]:
     if hasattr(results, "gof_test"):
         test = results.gof_test()
-        values = {"moments": results.n_moments, "Q": test.statistic, "df": test.df}
-        values["pvalue"] = test.pvalue
+        q = round(test.statistic, 10)  # an exact fit's zero is otherwise rounding noise
+        values = {"moments": results.n_moments, "Q": q, "df": test.df, "pvalue": test.pvalue}
     else:
         single = isinstance(results.dep_params, float)
         values = {

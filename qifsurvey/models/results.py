@@ -252,7 +252,7 @@ class PanelResults(PredictingResults):
 
 
 class WeightedQIFResults(PanelResults):
-    """The results of `WeightedQIF.fit`; see also `PanelResults`.
+    """The results of `WeightedQIF.fit`.
 
     Attributes
     ----------
@@ -322,22 +322,28 @@ class WeightedQIFResults(PanelResults):
         ]
 
     def _notes(self) -> list[str]:
+        notes, extra = [], self.n_moments > len(self.params)
         if self._gof.pvalue < 0.05:
-            return [
-                "The goodness of fit rejects: the mean model is wrong, or a covariate "
-                "responds to earlier outcomes. The estimates may then be biased. See "
-                "moment_diagnostics(), and compare with cov_struct='independence'."
-            ]
-        if self.n_moments == len(self.params) < self._n_possible:
-            return [
+            causes = ["a dropped column matters"] * (not self._kept.all())
+            causes += [
+                "the mean model is wrong",
+                "a covariate responds to earlier outcomes",
+            ] * extra
+            advice = "See moment_diagnostics(), and compare with cov_struct='independence'."
+            notes.append(
+                f"The goodness of fit rejects: {', or '.join(causes)}. The estimates may then "
+                f"be biased. {advice if extra else 'Compare with the results of fit().'}"
+            )
+        if not extra and self.n_moments < self._n_possible:
+            notes.append(
                 "No moment beyond the first block adds information, so the fit is the "
                 "independence fit."
-            ]
-        return []
+            )
+        return notes
 
 
 class WeightedGEEResults(PanelResults):
-    """The results of `WeightedGEE.fit`; see also `PanelResults`.
+    """The results of `WeightedGEE.fit`.
 
     Attributes
     ----------

@@ -33,10 +33,12 @@ _NUMBER = re.compile(r"-[\d.,]+(e[-+]\d+)?")
 
 
 def number(value: float) -> str:
-    """Four decimals, or four digits where that would show too few or too many."""
+    """Four decimals, or a few digits where that would show too few or too many."""
     if np.isnan(value):
         return "nan"
-    return f"{value:.4f}" if value == 0 or 0.001 <= abs(value) < 1e6 else f"{value:.3e}"
+    if value == 0 or 0.001 <= abs(value) < 1e6:
+        return f"{value:.4f}"
+    return f"{value:#.3g}" if abs(value) < 1 else f"{value:.3e}"
 
 
 def probability(value: float) -> str:

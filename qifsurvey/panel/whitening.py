@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from qifsurvey._support import Array, listed
 from qifsurvey.exceptions import DataError
@@ -39,7 +38,8 @@ def whiten(x: Array, shares: Array, names: Sequence[str]) -> Array:
 
 
 def invert(r: Array) -> Array:
-    return solve_triangular(r, np.eye(len(r)))
+    # Not SciPy's triangular solver: its own BLAS threads would compete with NumPy's.
+    return np.linalg.inv(r)
 
 
 def _refuse_collinear(r: Array, names: Sequence[str]) -> None:
@@ -51,7 +51,7 @@ def _refuse_collinear(r: Array, names: Sequence[str]) -> None:
         )
     unit = r / lengths
     for j in np.flatnonzero(np.abs(np.diag(unit)) < _COLLINEAR)[:1]:
-        shares = np.abs(solve_triangular(unit[:j, :j], unit[:j, j]))
+        shares = np.abs(np.linalg.solve(unit[:j, :j], unit[:j, j]))
         partners = np.array(names[:j])[shares > 1e-6 * shares.max()]
         raise DataError(
             f"The column {names[j]!r} is collinear with {listed(partners, 10)} in the rows "
