@@ -20,7 +20,6 @@ class DesignFacts:
     df: float
     n_strata: int | None
     n_psu: int | None
-    clustered: bool
     notes: list[str]
     cautions: list[str]
 

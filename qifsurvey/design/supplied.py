@@ -123,7 +123,7 @@ class SuppliedReplicates(Replicates, Sample):
             )
         rank = self._rank()
         df = check_df(design.df, rank - 1, rank, "the replicates weight all rows used alike")
-        self.facts = DesignFacts(df, None, None, False, [], cautions)
+        self.facts = DesignFacts(df, None, None, [], cautions)
 
     def _rank(self) -> int:
         values = np.linalg.eigvalsh(self.multipliers @ self.multipliers.T)

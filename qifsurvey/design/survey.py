@@ -171,7 +171,7 @@ def bind_survey(design: SurveyDesign, roster: Roster) -> ClusterSample:
         )
     return ClusterSample(
         Units(renumbered[unit], int(sizes.sum())),
-        DesignFacts(df, n_strata, n_psu, design.psu is not None, notes, []),
+        DesignFacts(df, n_strata, n_psu, notes, []),
         sizes,
         unsampled,
         n_strata / max((~lonely).sum(), 1) if design.lonely_psu == "average" else 1.0,

@@ -32,7 +32,7 @@ def _few_units(estimate: Estimate, sample: Sample) -> list[str]:
         leverage[:, block.persons] = np.einsum("dmn,dmn->dn", rows, rows)
     leverage *= panel.shares**2
     clusters = sample.clusters
-    totals, count = clusters.totals(leverage), np.count_nonzero(np.bincount(clusters.of_person))
+    totals, count = clusters.totals(leverage), len(np.unique(clusters.of_person))
     effective = totals.sum(axis=1) ** 2 / np.einsum("du,du->d", totals, totals)
     # When the whole design is small, its degrees of freedom say so, unless they were given.
     thin = effective < min(_FEWEST_UNITS, max(count, sample.facts.df) / 3)

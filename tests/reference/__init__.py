@@ -15,6 +15,7 @@ HERE = Path(__file__).parent
 R = json.loads((HERE / "results.json").read_text())
 PANEL = pd.read_csv(HERE / "panel.csv")
 PANEL["fraction"] = PANEL.groupby("stratum")["psu"].transform("max") / PANEL["count"]
+PANEL["narrow"] = 2 + PANEL["positive"]  # keeps 1 / mean**2 well away from zero
 PERSONS = PANEL.drop_duplicates("person").set_index("person")
 NESTED = SurveyDesign(strata="stratum", psu="psu")
 STRUCTURES = ["independence", "exchangeable", "ar1", "unstructured"]
@@ -32,7 +33,7 @@ FAMILIES = {
     "identity_gamma": ("positive", families.Gamma(links.Identity())),
     "log_gaussian": ("positive", families.Gaussian(links.Log())),
     "root_poisson": ("events", families.Poisson(links.Sqrt())),
-    "inverse_gaussian": ("positive", families.InverseGaussian()),
+    "inverse_gaussian": ("narrow", families.InverseGaussian()),
     "negative_binomial": ("events", families.NegativeBinomial(alpha=0.7)),
     "tweedie": ("events", families.Tweedie(var_power=1.5)),
 }

@@ -1,0 +1,64 @@
+"""MEPS (Agency for Healthcare Research and Quality) and NLSY97 (Bureau of Labor Statistics)."""
+
+import numpy as np
+import pytest
+
+from qifsurvey import wqif
+from tests.reference import FAMILIES, NESTED, STRUCTURES, cases, close
+
+TIME = {"meps": "round", "nlsy": "wave"}
+MODELS = [
+    ("meps", "binomial", "fair_poor_health ~ age_2011 + smoker + insured + C(region)", None),
+    ("meps", "poisson", "office_visits ~ age_2011 + female + insured + health", "round_days"),
+    ("meps", "gaussian", "log1p_expenditure ~ age_2011 + female + employed", None),
+    ("nlsy", "binomial", "full_time ~ age + female + has_bachelors", None),
+    ("nlsy", "poisson", "weeks_not_working ~ age + female + married", 52),
+    ("nlsy", "gaussian", "log_wage ~ age + female + asvab_percentile", None),
+]
+
+
+def build(data, survey, family, formula, exposure=None, **options):
+    defaults = {
+        "groups": "person_id",
+        "weights": "weight",
+        "time": TIME[survey],
+        "design": NESTED,
+    }
+    if isinstance(exposure, str):
+        defaults["subset"] = data[exposure] > 0
+    return wqif(
+        formula, data, family=FAMILIES[family][1], exposure=exposure, **defaults | options
+    )
+
+
+def visits_model(meps, exposure=None):
+    formula = "office_visits ~ I(age_2011/10) + female + insured + health + employed"
+    return build(meps, "meps", "poisson", formula, exposure, cov_struct="ar1")
+
+
+@cases("real")
+def test_svyglm(case, request):
+    given = case["survey"], case["family"], case["formula"], case.get("exposure")
+    data = request.getfixturevalue(case["survey"])
+    results = build(data, *given, weights=case["weight"], cov_struct="independence").fit()
+    close(results.params, case["params"])
+    close(results.bse, case["bse"])
+    assert results.df_design == case["df"]
+
+
+@pytest.mark.parametrize("dummies", [False, True])
+@pytest.mark.parametrize(("survey_name", "family", "formula", "exposure"), MODELS)
+def test_every_structure_converges(survey_name, family, formula, exposure, dummies, request):
+    formula += f" + C({TIME[survey_name]})" * dummies
+    built = build(request.getfixturevalue(survey_name), survey_name, family, formula, exposure)
+    fits = built.compare_structures(STRUCTURES)
+    assert all(results.converged for results in fits.results.values())
+    assert np.isfinite(fits.params).all(axis=None)
+    assert (fits.bse > 0).all(axis=None)
+
+
+def test_sandwich_is_near_the_bootstrap_of_refits(meps):
+    results = visits_model(meps).fit()
+    refits = results.get_robustcov_results("bootstrap", method="refit", seed=1, progress=False)
+    assert (len(refits.replicate_params), refits.n_failed_replicates) == (500, 0)
+    close(results.bse, refits.bse, 0.25)
