@@ -141,7 +141,7 @@ def test_diagnostics_point_to_a_planted_endogenous_covariate():
     assert "goodness of fit rejects" in " ".join(results.summary().notes)
     found = results.moment_diagnostics()
     assert found.moments["statistic"].idxmax() == ("reactive", "adjacent waves")
-    assert found.moments["pvalue"].drop("reactive").min() > 0.01
+    assert found.moments["pvalue"].drop("reactive", level="term").min() > 0.01
     assert found.estimates["shift"].abs().idxmax() == "reactive"
     assert found.estimates.loc["reactive", "shift"] < -3
 
