@@ -33,6 +33,9 @@ def draw_path(path: Selection, names: Sequence[str], ax: Any) -> Any:
         max(path.alphas[path.chosen], alphas[0]), color="0.3", linestyle=":", label="chosen"
     )
     ax.set(xscale="log", xlabel=f"alpha ({path.penalty})")
+    if 5 < alphas[-1] / alphas[0] < 300:  # where matplotlib's own labels collide or are few
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
     ax.set_ylabel("coefficient / its standard error in the full fit")
     twin, label = ax.twinx(), _CRITERIA[path.criterion]
     values = np.where(path.converged, path.values, np.nan)[shown]

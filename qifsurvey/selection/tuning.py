@@ -109,7 +109,7 @@ def select(
             f"No valid means were found at alpha={alphas[chosen]:g}. Choose a smaller one, or "
             "add an intercept."
         )
-    b[chosen] = minimum.b
+    b[chosen], df[chosen] = minimum.b, penalty.active(minimum.b).sum()
     estimate = PenalisedEstimate.at(full, minimum, float(alphas[chosen]))
     notes = _shrinkage(estimate)
     if len(alphas) > 1:

@@ -14,6 +14,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--samples", type=int, default=500, help="samples of each size (500)")
     add("--upper", type=float, nargs="+", default=[0.8, 1], help="covariates' limits (0.8 1)")
+    add("--correlation", type=float, default=0.4, help="of the binary responses (0.4)")
     add("--sizes", type=int, nargs="+", default=[300, 500], help="persons drawn (300 500)")
     add("--n-replicates", type=int, default=500, help="bootstrap replicates (500)")
     add("--seed", type=int, default=0, help="fixes the result, whatever --n-jobs is (0)")

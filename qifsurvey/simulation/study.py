@@ -24,6 +24,7 @@ def run_study(
     samples: int = 500,
     *,
     upper: float = 0.8,
+    correlation: float = 0.4,
     sizes: Sequence[int] = (300, 500),
     n_replicates: int = 500,
     seed: int = 0,
@@ -49,6 +50,8 @@ def run_study(
     upper : float
         Covariates are uniform between 0 and `upper`. The paper's text says 0.8, but
         its tables fit 1.
+    correlation : float
+        The correlation of a person's binary responses, as in `population`.
     sizes : list of int
         The numbers of persons drawn, each at least 50.
     n_replicates : int
@@ -75,17 +78,23 @@ def run_study(
     sizes = sorted({check_count("each of sizes", n, 50) for n in np.ravel(sizes).tolist()})
     if not sizes:
         raise ValueError("sizes needs at least one number of persons, such as [300].")
-    settings = check_count("seed", seed, 0), upper, sizes
+    correlation = check_number("correlation", correlation, 0, 1, closed=True)
+    settings = check_count("seed", seed, 0), upper, correlation, sizes
     replicates = check_count("n_replicates", n_replicates, 2)
     tasks = (delayed(_one_population)(k, *settings, replicates) for k in range(samples))
     parts = run_tasks(tasks, samples, f"U(0, {upper:g})", n_jobs, progress)
-    return Study(pd.DataFrame([line for part in parts for line in part]), upper)
+    return Study(pd.DataFrame([line for part in parts for line in part]), upper, correlation)
 
 
 def _one_population(
-    number: int, seed: int, upper: float, sizes: list[int], n_replicates: int
+    number: int,
+    seed: int,
+    upper: float,
+    correlation: float,
+    sizes: list[int],
+    n_replicates: int,
 ) -> list[list[dict[str, Any]]]:
-    persons, lines = population(upper=upper, seed=[seed, number]), []
+    persons, lines = population(upper=upper, correlation=correlation, seed=[seed, number]), []
     with warnings.catch_warnings():
         # The tables report both: failures to converge, and standard errors that fall short.
         warnings.simplefilter("ignore", ConvergenceWarning)

@@ -34,12 +34,13 @@ class Study:
     estimates : DataFrame
         A row for each sample, size, structure and method: whether it converged, the
         coefficients, and for ``PQIF default`` the bootstrap standard errors.
-    upper : float
-        The upper limit of the covariates.
+    upper, correlation : float
+        The upper limit of the covariates, and the correlation of the responses.
     """
 
     estimates: pd.DataFrame
     upper: float
+    correlation: float
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -88,8 +89,9 @@ class Study:
         converged = self.estimates["converged"]
         return "\n\n".join(
             [
-                f"Covariates on U(0, {self.upper:g}), {self.estimates['sample'].nunique()} "
-                f"samples; {(~converged).sum()} of {len(converged):,} fits did not converge.\n"
+                f"Covariates on U(0, {self.upper:g}), correlation {self.correlation:g}, "
+                f"{self.estimates['sample'].nunique()} samples; {(~converged).sum()} of "
+                f"{len(converged):,} fits did not converge.\n"
                 "Each cell: our figure (its Monte Carlo error) [the paper's figure]",
                 "Table 1. Selection (%) and mean squared error\n" + _text(self.selection, 1),
                 "Table 2. Absolute relative bias (%)\n" + _text(self.bias, 1),

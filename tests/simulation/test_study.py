@@ -10,16 +10,16 @@ from qifsurvey.simulation import Study, population, run_study
 from qifsurvey.simulation.__main__ import main
 
 COLUMNS = [f"x{k}" for k in range(1, 11)]
-SMALL = {"upper": 1, "sizes": [300], "n_replicates": 50, "seed": 3, "progress": False}
+SMALL = {"upper": 1, "correlation": 0.3, "sizes": [300], "n_replicates": 50, "seed": 3}
 
 
 @pytest.fixture(scope="module")
 def study():
-    return run_study(2, **SMALL)
+    return run_study(2, progress=False, **SMALL)
 
 
 def test_each_method_is_the_fit_that_it_names(study):
-    frame = population(upper=1, seed=[3, 1]).sample(300, [3, 1, 300])
+    frame = population(upper=1, correlation=0.3, seed=[3, 1]).sample(300, [3, 1, 300])
     keys = {"groups": "draw", "time": "wave", "family": Binomial(), "cov_struct": "ar1"}
     formula, weighted = "y ~ 0 + " + " + ".join(COLUMNS), keys | {"weights": "weight"}
     fits = {
@@ -46,7 +46,7 @@ def made_up(beta, errors, n=300):
     )
     frame = frame.assign(n=n, structure="ar1", method="PQIF default", converged=True)
     kinds = [f"{kind} x{k}" for kind in ["linear", "one-step"] for k in [1, 2, 3]]
-    return Study(frame.assign(sample=frame.index, **dict.fromkeys(kinds, errors)), 1)
+    return Study(frame.assign(sample=frame.index, **dict.fromkeys(kinds, errors)), 1, 0.4)
 
 
 def test_tables_by_hand():
@@ -73,7 +73,7 @@ def test_the_spread_and_its_error_for_normal_estimates():
 
 def test_the_command(study, capsys):
     words = "--samples 2 --upper 1 --sizes 300 --n-replicates 50 --seed 3 --n-jobs 1"
-    main(words.split())
+    main([*words.split(), "--correlation", "0.3"])
     printed = capsys.readouterr()
     assert printed.out.strip() == str(study)
     assert "2/2" in printed.err
