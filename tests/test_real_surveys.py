@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from qifsurvey import wqif
+from qifsurvey import InferenceWarning, wqif
 from tests.reference import FAMILIES, NESTED, STRUCTURES, cases, close
 
 TIME = {"meps": "round", "nlsy": "wave"}
@@ -46,6 +46,7 @@ def test_svyglm(case, request):
     assert results.df_design == case["df"]
 
 
+@pytest.mark.filterwarnings("ignore:The moments fit so badly")
 @pytest.mark.parametrize("dummies", [False, True])
 @pytest.mark.parametrize(("survey_name", "family", "formula", "exposure"), MODELS)
 def test_every_structure_converges(survey_name, family, formula, exposure, dummies, request):
@@ -57,8 +58,24 @@ def test_every_structure_converges(survey_name, family, formula, exposure, dummi
     assert (fits.bse > 0).all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore:The moments fit so badly")
 def test_sandwich_is_near_the_bootstrap_of_refits(meps):
     results = visits_model(meps).fit()
     refits = results.get_robustcov_results("bootstrap", method="refit", seed=1, progress=False)
     assert (len(refits.replicate_params), refits.n_failed_replicates) == (500, 0)
     close(results.bse, refits.bse, 0.25)
+
+
+def test_a_sandwich_far_below_the_refits_comes_with_a_warning(meps):
+    with pytest.warns(InferenceWarning, match="fit so badly .* may be too small"):
+        results = visits_model(meps, "round_days").fit()
+    assert "fit so badly" in " ".join(results.summary().notes)
+    options = {"method": "refit", "n_replicates": 40, "seed": 1, "progress": False}
+    refits = results.get_robustcov_results("bootstrap", **options)
+    assert "fit so badly" not in " ".join(refits.summary().notes)
+
+
+def test_a_misfit_that_leaves_the_sandwich_right_gives_no_warning(meps):
+    results = build(meps, *MODELS[0]).fit()
+    assert results.gof_test().pvalue < 0.05
+    assert "fit so badly" not in " ".join(results.summary().notes)

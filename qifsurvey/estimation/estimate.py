@@ -61,7 +61,11 @@ class Estimate(Uncached):
 
     def simple_random_covariance(self, influence: Array) -> Array:
         """The covariance had as many persons been drawn singly, with equal chances."""
-        return (influence / self.equations.shares) @ influence.T / (influence.shape[1] - 1)
+        shares, owners = self.equations.shares, self.equations.panel.owners
+        if owners is not None:
+            influence = np.array([np.bincount(owners, line) for line in influence])
+            shares = np.bincount(owners, shares) / np.bincount(owners)
+        return (influence * (shares.sum() / shares)) @ influence.T / (len(shares) - 1)
 
     def refit(self, multipliers: Array) -> Array | None:
         """`params` under other weights, or None if the solver does not converge."""

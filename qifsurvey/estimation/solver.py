@@ -32,7 +32,10 @@ def solve(
     for iteration in range(maxiter + 1):
         theta, loss, gradient = point.theta, point.loss, basis.T @ point.gradient
         curvature, is_minimum = descent_curvature(point, basis)
-        step = basis @ np.linalg.solve(curvature, -gradient)
+        try:
+            step = basis @ np.linalg.solve(curvature, -gradient)
+        except np.linalg.LinAlgError:
+            raise Unsolvable from None
         size = float(np.linalg.norm(step)) / equations.unit
         if settled(size, last, tol):
             return Solution(point, is_minimum, iteration)

@@ -1,16 +1,18 @@
-"""Notice samples too thin for any large-sample standard error."""
+"""Notice when a standard error should not be trusted."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from qifsurvey._support import listed
+from qifsurvey._support import Array, listed
 from qifsurvey.design.sample import Sample
 from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.estimation.qif import QIF
+from qifsurvey.inference.hypotheses import goodness_of_fit
 
 _FEWEST_UNITS = 5
 _PERSONS_PER_MOMENT = 5
+_APART = 0.8  # the ratio below which two standard errors disagree
 
 
 def thin_sample(estimate: Estimate, sample: Sample) -> list[str]:
@@ -47,14 +49,55 @@ def _few_units(estimate: Estimate, sample: Sample) -> list[str]:
 
 
 def _many_moments(estimate: Estimate) -> list[str]:
-    equations = estimate.equations
-    if not isinstance(equations, QIF) or len(equations.screen) == len(estimate.theta):
-        return []
-    moments, effective = len(equations.screen), 1 / (equations.shares @ equations.shares)
-    if effective >= _PERSONS_PER_MOMENT * moments:
+    extra, shares = _extra_moments(estimate), estimate.equations.shares
+    moments, effective = len(estimate.theta) + extra, 1 / (shares @ shares)
+    if not extra or effective >= _PERSONS_PER_MOMENT * moments:
         return []
     return [
         f"The {moments} moments are many for an effective sample of {effective:.0f} "
         "persons, so standard errors and tests are unreliable. Use fewer columns, "
         "cov_struct='independence', or wgee."
     ]
+
+
+def understated(estimate: Estimate, matrix: Array, sandwich: Array, name: str) -> list[str]:
+    """Flag a covariance from the leading terms that falls well below the exact one."""
+    ratios = _error_ratios(matrix, sandwich)
+    if ratios.min() >= _APART:
+        return []
+    worst = estimate.equations.panel.names[ratios.argmin()]
+    return [
+        f"The {name} standard error of {worst} is only {ratios.min():.0%} of the "
+        "sandwich's. It assumes a correct model and a large sample; prefer the default."
+    ]
+
+
+def far_from_linear(estimate: Estimate, sample: Sample, sandwich: Array) -> list[str]:
+    """Flag a misfit so large that a first derivative may not describe the estimate.
+
+    The sandwich and its limit differ by terms of the size of the misfit. Where those
+    matter, so may the higher terms that both leave out.
+    """
+    if not _extra_moments(estimate) or not estimate.converged:
+        return []
+    ratios = _error_ratios(sample.variance(estimate.influence(exact=False)), sandwich)
+    apart = np.minimum(ratios, 1 / ratios) < _APART
+    if not apart.any() or goodness_of_fit(estimate.unshrunk, sample).pvalue >= 0.05:
+        return []
+    return [
+        "The moments fit so badly that the standard error of "
+        f"{listed(np.array(estimate.equations.panel.names)[apart], 3)} may be too small. "
+        "Check it with replicates and cov_kwds={'method': 'refit'}, or use "
+        "cov_struct='independence'."
+    ]
+
+
+def _error_ratios(matrix: Array, other: Array) -> Array:
+    """One for a coefficient that selection dropped."""
+    top, bottom = matrix.diagonal(), other.diagonal()
+    return np.sqrt(np.divide(top, bottom, out=np.ones(len(top)), where=bottom > 0))
+
+
+def _extra_moments(estimate: Estimate) -> int:
+    equations = estimate.equations
+    return len(equations.screen) - len(estimate.theta) if isinstance(equations, QIF) else 0

@@ -80,8 +80,9 @@ def _read_text(text: str, formula: Formula) -> Constraints:
     try:
         return _by_patsy(text, formula.names)
     except patsy.PatsyError as error:
-        rest = text[error.origin.start :] if error.origin else text
-        word = re.split(r"\s*=|,\s", rest)[0]
+        # patsy reads a known name off the front of a misspelt one, so step back over it.
+        start = len(re.sub(r"\w+$", "", text[: error.origin.start])) if error.origin else 0
+        word = re.split(r"\s*=|,\s", text[start:])[0]
         raise ValueError(
             f"The hypothesis {text!r} cannot be read at {word!r}: {error.message}."
             + (

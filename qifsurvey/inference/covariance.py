@@ -14,6 +14,7 @@ from qifsurvey.design.sample import Sample
 from qifsurvey.design.survey import ClusterSample
 from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.exceptions import DataError
+from qifsurvey.inference.cautions import far_from_linear, understated
 from qifsurvey.inference.replication import each_replicate, one_step
 
 _REFIT_OPTIONS = ["method", "n_jobs", "progress"]
@@ -24,7 +25,6 @@ _OPTIONS = {
     "jackknife": _REFIT_OPTIONS,
     "replicate": _REFIT_OPTIONS,
 }
-_TOO_SMALL = 0.8  # of the sandwich's standard error
 
 
 @dataclass(frozen=True)
@@ -165,10 +165,12 @@ def estimate_covariance(estimate: Estimate, sample: Sample, request: Request) ->
     kind, method, replicates = request.kind, request.method, request.replicates
     influence = estimate.influence()
     if replicates is None:
-        matrix, cautions = sample.variance(influence), []
+        matrix = sample.variance(influence)
         if kind == "asymptotic":
             sandwich, matrix = matrix, sample.variance(estimate.influence(exact=False))
-            cautions = _understated(estimate, matrix, sandwich, "asymptotic")
+            cautions = understated(estimate, matrix, sandwich, "asymptotic")
+        else:
+            cautions = far_from_linear(estimate, sample, matrix)
         return Covariance(matrix, kind, kind, {}, cautions)
 
     if method == "linear":
@@ -184,7 +186,9 @@ def estimate_covariance(estimate: Estimate, sample: Sample, request: Request) ->
     matrix = replicates.combine(deviations)
     if method == "one-step":
         linear = replicates.combine(replicates.deviations(influence))
-        cautions += _understated(estimate, matrix, linear, "one-step")
+        cautions += understated(estimate, matrix, linear, "one-step")
+    if method != "refit":
+        cautions += far_from_linear(estimate, sample, sample.variance(influence))
     settings = {"method": method, "n_replicates": len(replicates)}
     if isinstance(replicates, Bootstrap):
         settings["seed"] = replicates.seed
@@ -217,16 +221,4 @@ def report_failures(failed: int, count: int) -> list[str]:
     return [
         f"{failed} of {count} replicates failed and were left out, so the result may "
         f"understate the uncertainty. {cause}: merge such levels."
-    ]
-
-
-def _understated(estimate: Estimate, matrix: Array, exact: Array, name: str) -> list[str]:
-    free = exact.diagonal() > 0
-    ratios = np.sqrt(matrix.diagonal()[free] / exact.diagonal()[free])
-    if ratios.min(initial=1) >= _TOO_SMALL:
-        return []
-    worst = np.array(estimate.equations.panel.names)[free][ratios.argmin()]
-    return [
-        f"The {name} standard error of {worst} is only {ratios.min():.0%} of the "
-        "sandwich's. It assumes a correct model and a large sample; prefer the default."
     ]

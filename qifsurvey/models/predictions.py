@@ -140,7 +140,7 @@ class PredictingResults(CoefficientResults):
             Give a 0/1 variable the change from 0 to 1, not the slope.
         variance : {"unconditional", "delta"}
             "unconditional" also counts the sampling of the covariates; "delta" takes
-            them as fixed.
+            them as fixed. At the means, they are always taken as fixed.
 
         Returns
         -------

@@ -115,7 +115,7 @@ def build(
     starts, w = np.cumsum(sizes) - sizes, row_weights[rows]
     n_persons = len(sizes)
     varying = _varying(w, starts, rows, persons, weights_name)
-    if varying and split_varying:
+    if split := bool(varying and split_varying):
         sizes, starts = np.ones_like(rows), np.arange(len(rows))
     blocks, order, layout = lay_out(sizes, len(formula.columns))
     person_weights = (np.add.reduceat(w, starts) / sizes)[order]
@@ -136,6 +136,7 @@ def build(
         weights=person_weights,
         relative_weights=w / spread(blocks, person_weights) if varying else None,
         blocks=blocks,
+        owners=np.unique(persons.codes[rows], return_inverse=True)[1] if split else None,
     )
     description = Description(
         response=spec.response.name,

@@ -53,7 +53,8 @@ class Panel(Uncached):
 
     `x` holds orthonormal columns, one to a line. Coefficients on them are called
     theta, and ``theta = r @ params``. Where weights vary by wave, a row's weight is
-    its person's times `relative_weights`.
+    its person's times `relative_weights`. If replicate weights vary by wave too, each
+    row stands as a person, and `owners` numbers the real persons behind them.
     """
 
     x: Array
@@ -66,6 +67,7 @@ class Panel(Uncached):
     weights: Array
     relative_weights: Array | None
     blocks: list[Block]
+    owners: Array | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

@@ -136,3 +136,8 @@ def test_a_domain_within_one_psu_is_refused(df):
 def test_faulty_settings_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         model(design=ReplicateDesign(FULL, **options))
+
+
+def test_design_effects_count_persons_when_replicate_weights_vary_by_wave():
+    supplied = model(rows="varying", design=replicate_design("jkn", "varying")).fit()
+    close(supplied.design_effects, model(rows="varying").fit().design_effects)

@@ -135,6 +135,7 @@ def with_feedback(strength, n=1500):
     ).fit()
 
 
+@pytest.mark.filterwarnings("ignore:The moments fit so badly")
 def test_diagnostics_point_to_a_planted_endogenous_covariate():
     results = with_feedback(1)
     assert results.gof_test().pvalue < 1e-12
@@ -180,6 +181,7 @@ def test_diagnostics_test_the_difference_by_its_own_variance():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The moments fit so badly")
 def test_what_assumes_a_true_model_warns_under_misfit():
     wrong, right = with_feedback(1), with_feedback(0)
     with pytest.warns(InferenceWarning, match="ratio statistic varies"):
@@ -193,3 +195,8 @@ def test_what_assumes_a_true_model_warns_under_misfit():
     close(
         right.get_robustcov_results("bootstrap", method="one-step", seed=0).bse, right.bse, 0.1
     )
+
+
+def test_a_misspelt_name_that_starts_with_a_known_one_is_named_whole():
+    with pytest.raises(ValueError, match=r"read at 'Intercepts'.*Did you mean 'Intercept'"):
+        model().fit().wald_test("Intercepts = 0")

@@ -115,6 +115,7 @@ def test_gee_and_replicates(survey):
         ("wellbeing ~ wellbeing.groupby(person).shift()", {}, "moment_diagnostics()"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The moments fit so badly")
 def test_notes(survey, formula, options, phrase):
     assert phrase in " ".join(fit(survey, formula, **options).summary().notes)
 

@@ -18,6 +18,7 @@ LONG = PANEL[PANEL.groupby("person")["wave"].transform("size") >= 3]
 @pytest.mark.parametrize(
     "basis", [qif.QIFIndependence(), qif.QIFExchangeable(), qif.QIFAutoregressive()], ids=type
 )
+@pytest.mark.filterwarnings("ignore:The moments fit so badly")
 def test_qif(family, basis):
     data = LONG if isinstance(basis, qif.QIFAutoregressive) else PANEL
     response, law = FAMILIES[family]
