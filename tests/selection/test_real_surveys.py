@@ -6,6 +6,9 @@ from statsmodels.genmod.families import Binomial, Gaussian, NegativeBinomial, Po
 
 from qifsurvey import SurveyDesign, wgee, wqif
 
+# Real models are never quite right, and this warning rightly says so.
+pytestmark = pytest.mark.filterwarnings("ignore:The moments fit so badly")
+
 TERMS = {
     "meps": "age_2011 + female + black + hispanic + asian + education_years + smoker + "
     "employed + married + insured + C(region) + C(poverty_cat_2011) + C(round) + "

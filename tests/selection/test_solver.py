@@ -11,6 +11,9 @@ from qifsurvey.cov_struct import Autoregressive
 from qifsurvey.selection.penalties import read_penalty
 from tests.selection import reference as ref
 
+# A large alpha drops true columns, and the results say that the model then fits badly.
+pytestmark = pytest.mark.filterwarnings("ignore:The moments fit so badly")
+
 PENALTIES = ["scad", "mcp", "lasso", "adaptive_lasso"]
 FACTORS = "y ~ x1 + C(f) + x3 + x4 + I(3 * x5) + C(h)"
 
