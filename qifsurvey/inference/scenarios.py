@@ -73,6 +73,8 @@ class Scenario:
     def slope(self, name: str, step: float) -> Array:
         """The matrix's derivative in a variable, with every categorical factor held."""
         readers = [code for code in self.readers(name) if code not in self.formula.levels]
+        for code in readers:
+            self.formula.factors[code].refuse_pooled()
         x, seen = self.variables[name].astype(float), self.values(name)
         # Splines and roots have no value just outside the observed range.
         for low, high in [(-np.inf, np.inf), (seen.min(), seen.max())]:
@@ -92,6 +94,8 @@ class Scenario:
         columns = {}
         for name, value in settings.items():
             kind = self.values(name).dtype
+            for code in self.readers(name):
+                self.formula.factors[code].refuse_pooled()
             if np.ndim(value) or pd.isna(value):
                 raise ValueError(f"{name} must be set to one value, not {value!r}.")
             categorical = isinstance(kind, pd.CategoricalDtype) and value in kind.categories

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from qifsurvey._pickling import Foreign
-from qifsurvey._support import Array, check_choice, listed
+from qifsurvey._support import Array, check_choice, listed, warn
 from qifsurvey.exceptions import DataError
 from qifsurvey.panel import coding, keys
+from qifsurvey.panel.dependence import lag_cautions, mark_pooled
 from qifsurvey.panel.dtypes import widened
 from qifsurvey.panel.expression import STANDARD_NAMES, Expression, Value
 from qifsurvey.panel.formula import Formula
@@ -114,6 +115,10 @@ def build(
     rows, sizes = _sort(persons, waves, used)
     starts, w = np.cumsum(sizes) - sizes, row_weights[rows]
     n_persons = len(sizes)
+    mark_pooled(spec, [response, *values.values()], persons, used)
+    for caution in lag_cautions(spec, rows, starts):
+        warn(caution)
+        notes.append(caution)
     varying = _varying(w, starts, rows, persons, weights_name)
     if split := bool(varying and split_varying):
         sizes, starts = np.ones_like(rows), np.arange(len(rows))

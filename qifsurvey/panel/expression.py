@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import builtins
+import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -49,12 +50,16 @@ class Value:
 class Expression(Uncached):
     """Python code, its printed name, and what its stateful transforms learnt.
 
-    `states` is None once it has been withheld as confidential.
+    `statistics` holds what calls such as ``x.mean()`` gave on the fitted data. A `pooled`
+    expression depends on other persons in some further way, as a rank does. `states` is
+    None once it and `statistics` have been withheld as confidential.
     """
 
     code: str
     name: str
     states: list[State] | None = field(default_factory=list)
+    statistics: dict[int, Any] = field(default_factory=dict)
+    pooled: bool = False
 
     @cached_property
     def tree(self) -> ast.expr:
@@ -87,6 +92,11 @@ class Expression(Uncached):
         return _variable(node)
 
     @property
+    def calls(self) -> set[str | None]:
+        """The functions and methods that it calls."""
+        return {_method(node) for node in ast.walk(self.tree) if isinstance(node, ast.Call)}
+
+    @property
     def grouping_names(self) -> set[str | None]:
         """Variables that only say how to group, as in ``x.groupby(id).shift()``."""
         calls = [n for n in ast.walk(self.tree) if _method(n) == "groupby"]
@@ -105,6 +115,14 @@ class Expression(Uncached):
                     continue
             raise DataError(f"The formula's {self.name} is R's syntax. {cure}")
 
+    def refuse_pooled(self) -> None:
+        if self.pooled:
+            raise DataError(
+                f"{self.name} depends on other persons' values, so it cannot be worked out "
+                "for new ones. Make it a column of the data, or use center(), standardize() "
+                "or fixed cut points."
+            )
+
     def evaluate(
         self, scope: Mapping[str, Any], source: Source, rows: Array, learn: bool = False
     ) -> Value:
@@ -113,12 +131,12 @@ class Expression(Uncached):
         if isinstance(column, pd.Series) and len(column) == len(source):
             return Value(column, pd.isna(column.array))
         if learn:
-            self.states = []
+            self.states, self.statistics = [], {}
         if self.states is None:
             raise DataError(
-                f"remove_data() left out the knots of {self.name}, because one is the value of "
-                "only a person or two. To predict from stored results, fit with round numbers "
-                "for knots=, lower_bound= and upper_bound=."
+                f"remove_data() left out the statistics or knots of {self.name}, because one "
+                "is the value of only a person or two. To predict from stored results, fit "
+                "with round numbers: for a spline, in knots=, lower_bound= and upper_bound=."
             )
         memory = Memory(self.states, source.index, rows, learn)
         names = {name: widened(scope[name]) for name in self.names}
@@ -134,7 +152,12 @@ class Expression(Uncached):
                 unknown[np.asarray(pd.isna(operand))] = True
             return operand
 
-        helpers = {"Q": lambda name: widened(scope[name]), "_watch": watch}
+        def hold(call: int, result: Any) -> Any:
+            if learn and isinstance(result, numbers.Real):
+                self.statistics[call] = result
+            return self.statistics.get(call, result)
+
+        helpers = {"Q": lambda name: widened(scope[name]), "_watch": watch, "_hold": hold}
         try:
             with np.errstate(all="ignore"):
                 result = eval(self._compiled, helpers | names)
@@ -150,7 +173,12 @@ class Expression(Uncached):
     @cached_property
     def _compiled(self) -> Any:
         tree = ast.parse(self.code, mode="eval")
-        if not any(_method(node) in _MISSING_TESTS for node in ast.walk(tree)):
+        calls = [node for node in _own_scope(tree) if isinstance(node, ast.Call)]
+        for k, call in enumerate(calls):
+            inner = ast.Call(call.func, call.args, call.keywords)
+            call.func, call.keywords = ast.Name("_hold", ast.Load()), []
+            call.args = [ast.Constant(k), inner]
+        if not self.calls & _MISSING_TESTS:
             for node in list(_own_scope(tree)):
                 if isinstance(node, ast.Compare):
                     node.left = _watched(node.left)

@@ -83,6 +83,8 @@ class Formula:
 
     def matrix(self, source: Source) -> Array:
         """The design matrix of new rows, with NaN where a value is missing."""
+        for factor in self.factors.values():
+            factor.refuse_pooled()
         variables = {name: plain(source.column(name, "exog")) for name in self.variables}
         encoded, missing = self.encode(variables, source, np.ones(len(source), dtype=bool))
         matrix = build_matrix(self.columns, encoded, np.arange(len(source))).T
@@ -98,9 +100,12 @@ class Formula:
         safe = {name: box for name, box in self.constants.items() if _is_inert(box.value)}
         for code, factor in self.factors.items():
             counts = [n for state in factor.states or [] for n in state.rows_at_knots]
-            if any(0 < count <= few_rows for count in counts):
-                factors[code] = replace(factor, states=None)
             columns = [np.asarray(variables[n]) for n in factor.names if n in variables]
+            counts += [
+                _count(value, c) for value in factor.statistics.values() for c in columns
+            ]
+            if any(0 < count <= few_rows for count in counts):
+                factors[code] = replace(factor, states=None, statistics={})
             for name in factor.names.keys() & safe.keys():
                 value = safe[name].value
                 if np.isscalar(value) and any(

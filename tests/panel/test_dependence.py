@@ -1,0 +1,59 @@
+"""Factors that read more than their own row."""
+
+import numpy as np
+import pandas as pd  # noqa: F401  (the formulas use it)
+import pytest
+from numpy.testing import assert_allclose
+
+from qifsurvey import DataError, InferenceWarning, wgee
+
+
+def fit(terms, data):
+    keys = {"groups": "person", "time": "wave", "weights": "weight"}
+    return wgee(f"wellbeing ~ {terms}", data, **keys).fit()
+
+
+@pytest.mark.parametrize(
+    "term", ["I(age - age.mean())", "I((age - np.mean(age)) / age.std())", "I(age / age.max())"]
+)
+def test_a_statistic_of_the_data_is_held_for_new_values(term, survey):
+    held, plain, ages = fit(term, survey), fit("age", survey), {"age": [30, 60]}
+    assert_allclose(held.predict(ages), plain.predict(ages))
+    assert_allclose(held.get_margeff().margeff, plain.get_margeff().margeff, rtol=1e-6)
+    assert_allclose(
+        held.predictive_margins(ages).margeff, plain.predictive_margins(ages).margeff
+    )
+
+
+def test_a_statistic_that_is_one_persons_value_is_removed_with_the_data(survey):
+    data = survey.assign(z=np.random.default_rng(0).random(len(survey)))
+    results = fit("I(z / z.max())", data)
+    results.remove_data()
+    with pytest.raises(DataError, match="only a person or two"):
+        results.predict({"z": [0.5]})
+
+
+@pytest.mark.parametrize("term", ["age.rank()", "pd.qcut(age, 3)"])
+def test_a_factor_that_depends_on_other_persons_refuses_new_values(term, survey):
+    results = fit(f"smoker + {term}", survey)
+    assert len(results.predictive_margins("smoker").margeff) == 2
+    with pytest.raises(DataError, match="depends on other persons"):
+        results.predict({"age": [30, 40, 60], "smoker": 0})
+    with pytest.raises(DataError, match="depends on other persons"):
+        results.predictive_margins({"age": [30, 60]})
+
+
+def test_a_persons_own_mean_is_worked_out_for_new_rows(survey):
+    results = fit("employed + employed.groupby(person).transform('mean')", survey)
+    first = survey[survey["person"] == survey["person"].iloc[0]]
+    assert_allclose(results.predict(first), results.fittedvalues[first.index])
+
+
+def test_a_lag_warns_unless_it_is_by_person_and_in_wave_order(survey):
+    lag = "employed.groupby(person).shift()"
+    assert "order of the rows" not in fit(lag, survey).summary().as_text()
+    with pytest.warns(InferenceWarning, match="Sort the data by person and wave"):
+        fit(lag, survey.iloc[::-1])
+    with pytest.warns(InferenceWarning, match="Group it by person"):
+        results = fit("employed.shift()", survey)
+    assert "Group it by person" in " ".join(results.summary().notes)
