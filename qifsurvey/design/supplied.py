@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qifsurvey._support import Array, check_choice, check_number, spellchecked
+from qifsurvey._support import Array, check_choice, check_flag, check_number, spellchecked
 from qifsurvey.design.replicates import Replicates
 from qifsurvey.design.sample import DesignFacts, Sample, Units, check_df
 from qifsurvey.exceptions import DataError
@@ -86,8 +86,9 @@ class ReplicateDesign:
         self.fay = fay if fay is None else check_number("fay", fay, 0, 1, closed=True)
         self.scale = scale if scale is None else check_number("scale", scale, 0)
         self.df = df if df is None else check_number("df", df, 0)
-        self.rscales, self.mse = rscales, mse
-        self.bootstrap_average, self.combined_weights = bootstrap_average, combined_weights
+        self.rscales, self.mse = rscales, check_flag("mse", mse)
+        self.bootstrap_average = bootstrap_average
+        self.combined_weights = check_flag("combined_weights", combined_weights)
 
     def __repr__(self) -> str:
         return f"ReplicateDesign(<replicate weights>, kind={self.kind!r})"

@@ -11,6 +11,7 @@ import numpy as np
 from qifsurvey._support import (
     Array,
     check_choice,
+    check_flag,
     check_number,
     listed,
     shown,
@@ -69,7 +70,7 @@ class SurveyDesign:
     ) -> None:
         self.strata, self.psu, self.fpc = strata, psu, fpc
         self.lonely_psu = check_choice("lonely_psu", lonely_psu, _LONELY_RULES)
-        self.superpopulation = superpopulation
+        self.superpopulation = check_flag("superpopulation", superpopulation)
         self.df = df if df is None else check_number("df", df, 0)
 
     def __repr__(self) -> str:

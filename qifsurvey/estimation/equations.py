@@ -11,7 +11,7 @@ import numpy as np
 
 from qifsurvey._support import Array
 from qifsurvey.estimation.means import Mean, Slopes
-from qifsurvey.panel.panel import Block, Panel
+from qifsurvey.panel.panel import Block, Panel, lay_out
 
 E = TypeVar("E", bound="Equations")
 
@@ -74,6 +74,11 @@ class Point(ABC):
     @abstractmethod
     def information(self) -> Array: ...
 
+    @property
+    def leading_gradient(self) -> Array:
+        """The gradient without the terms that vanish in large samples from a true model."""
+        return self.gradient
+
     @abstractmethod
     def contributions(self, directions: Array, exact: bool = True) -> Array:
         """The derivative of ``directions @ gradient`` in each person's log weight.
@@ -130,7 +135,16 @@ class Equations(ABC):
             )
 
     def residuals(self, theta: Array) -> Iterator[tuple[Array, Array, Array]]:
-        return ((rows.shares, rows.waves, rows.r) for rows in self.rows(theta))
+        """By block: the shares, waves and Pearson residuals of the real persons."""
+        panel = self.panel
+        if panel.owners is None:
+            yield from ((rows.shares, rows.waves, rows.r) for rows in self.rows(theta))
+            return
+        r, sizes = self.mean.terms(panel.eta(theta), panel.y)[1], np.bincount(panel.owners)
+        blocks, _, layout = lay_out(sizes, 1)
+        order = np.argsort(panel.owners, kind="stable")[layout]
+        shares, waves, r = self.shares[order], panel.waves[order], r[order]
+        yield from ((b.view(shares).mean(axis=0), b.view(waves), b.view(r)) for b in blocks)
 
     def mean_squares(self, theta: Array) -> tuple[float, float]:
         """The weighted means of a squared, and of r squared, which is the scale."""

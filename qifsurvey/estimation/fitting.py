@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -45,16 +46,19 @@ def fit_qif(
         ) from None
     equations = QIF(panel, glm.mean, panel.shares, glm.unit, basis, screen)
     is_glm = len(screen) == width and isinstance(basis[0], Identity)
-    try:
-        first = point = QIFPoint(equations, independent, scores)
-        if start is not None and not (is_glm and maxiter):
-            point = equations.at(start)
-        solution = solve(equations, point, None, maxiter, tol)
-    except Unsolvable:
-        raise _lost(start) from None
-    # From a far start, Q's flat outskirts can pass for a minimum.
-    if (solution.point.loss or 0) > first.loss + 1e-9:
-        solution = solution._replace(converged=False)
+    first, solution = QIFPoint(equations, independent, scores), None
+    if start is not None and not (is_glm and maxiter):
+        with contextlib.suppress(Unsolvable):
+            solution = solve(equations, equations.at(start), None, maxiter, tol)
+        # From a far start, Q's flat outskirts can pass for a minimum.
+        if solution and (solution.point.loss or 0) > first.loss + 1e-9:
+            solution = solution._replace(converged=False)
+    if not (solution and solution.converged):
+        try:
+            usual = solve(equations, first, None, maxiter, tol)
+        except Unsolvable:
+            raise _lost(None) from None
+        solution = usual if usual.converged or not solution else solution
     return _estimate(equations, solution, independent, glm if is_glm else None)
 
 

@@ -13,6 +13,8 @@ from statsmodels.genmod.families import Family, links, varfuncs
 
 from qifsurvey._support import Array
 
+_FAR = 600  # a linear predictor past this would overflow, and changes nothing
+
 
 class Slopes(NamedTuple):
     """First and second derivatives of a and r."""
@@ -60,7 +62,7 @@ class Mean:
 class Logistic(Mean):
     def terms(self, eta: Array, y: Array) -> tuple[Array, Array]:
         # In the root of the odds, nothing cancels as mu nears 0 or 1.
-        root = np.exp(eta / 2)
+        root = np.exp(np.clip(eta, -_FAR, _FAR) / 2)
         inverse = 1 / root
         total = root + inverse
         return 1 / total, y * inverse - (1 - y) * root
@@ -77,6 +79,7 @@ class LogLinear(Mean):
     power: float
 
     def terms(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        eta = np.maximum(eta, -_FAR)
         a = np.exp((1 - self.power / 2) * eta)
         return a, y * np.exp(-self.power / 2 * eta) - a
 

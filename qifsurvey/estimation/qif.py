@@ -29,6 +29,7 @@ from qifsurvey.estimation.equations import (
     flat,
 )
 from qifsurvey.estimation.means import Slopes
+from qifsurvey.estimation.screening import whiten_moments
 
 
 class _Block:
@@ -132,13 +133,7 @@ class QIFPoint(Point):
     def __init__(self, equations: QIF, theta: Array, scores: Scores) -> None:
         self.equations, self.theta, self.scores = equations, theta, scores
         screen = equations.screen
-        try:
-            root = np.linalg.cholesky(screen @ scores.c @ screen.T)
-        except np.linalg.LinAlgError:
-            raise Unsolvable from None
-        if root.diagonal().min() ** 2 < VANISHED:
-            raise Unsolvable
-        self.whiten = np.linalg.solve(root, screen)
+        self.whiten = whiten_moments(screen @ scores.c @ screen.T, len(theta)) @ screen
         g = self.whiten @ scores.g
         self.loss, self.lam = float(g @ g), g @ self.whiten
 
@@ -158,6 +153,10 @@ class QIFPoint(Point):
     def jacobian(self) -> Array:
         """D, for all the moments."""
         return np.asarray(sum(block.jacobian(block.rows.shares) for block in self._blocks()))
+
+    @property
+    def leading_gradient(self) -> Array:
+        return self.lam @ self.jacobian
 
     @cached_property
     def information(self) -> Array:
@@ -182,6 +181,11 @@ class QIFPoint(Point):
         if not np.isfinite(hessian).all():
             raise Unsolvable
         return _Derivatives(e, gradient, hessian)
+
+    def effective_persons(self) -> float:
+        """Kish's effective size, with each person's part in C taking the place of a weight."""
+        parts = (b.rows.shares * ((self.whiten @ b.q) ** 2).sum(axis=0) for b in self._blocks())
+        return len(self.whiten) ** 2 / float(sum(part @ part for part in parts))
 
     def moment_contributions(self, combinations: Array) -> Array:
         """The derivative of ``combinations @ g`` in each person's log weight."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from qifsurvey._support import Array
 from qifsurvey.estimation.equations import VANISHED, Uninformative
@@ -15,13 +14,39 @@ def screen_moments(c: Array, width: int, tolerance: float) -> Array:
     The first `width` rows span the first block. The rest are the eigenvectors of
     the other blocks' Schur complement whose eigenvalues exceed `tolerance`.
     """
-    values, vectors = np.linalg.eigh(c[:width, :width])
-    if values[0] <= 1e-14 * values[-1]:
+    first = _inverse_root(c[:width, :width], 1e-14 * c[:width, :width].trace())
+    whiten = np.kron(np.eye(len(c) // width), first)
+    return _orthonormal(whiten @ c @ whiten.T, width, tolerance) @ whiten
+
+
+def whiten_moments(c: Array, width: int) -> Array:
+    """A matrix that takes the mean square `c` of the screened moments to I.
+
+    A restricted model can make some of them redundant, as when nothing is left that
+    varies within a person. Those are left out.
+    """
+    try:
+        root = np.linalg.cholesky(c)
+        if root.diagonal().min() ** 2 > VANISHED:
+            return np.linalg.inv(root)
+    except np.linalg.LinAlgError:
+        pass
+    whiten = np.eye(len(c))
+    whiten[:width, :width] = _inverse_root(c[:width, :width], VANISHED)
+    return _orthonormal(whiten @ c @ whiten.T, width, 0) @ whiten
+
+
+def _inverse_root(c: Array, floor: float) -> Array:
+    values, vectors = np.linalg.eigh(c)
+    if values[0] <= floor:
         raise Uninformative(vectors[:, 0])
-    whiten = block_diag(*[(vectors / np.sqrt(values)).T] * (len(c) // width))
-    c = whiten @ c @ whiten.T
-    shared = c[width:, :width]
+    return (vectors / np.sqrt(values)).T
+
+
+def _orthonormal(c: Array, width: int, tolerance: float) -> Array:
+    """For a `c` whose first block is already I."""
+    shared, eye = c[width:, :width], np.eye(len(c))
     values, vectors = np.linalg.eigh(c[width:, width:] - shared @ shared.T)
     keep = values > max(tolerance, VANISHED * c.diagonal().max())
     extra = (vectors[:, keep] / np.sqrt(values[keep])).T
-    return np.vstack([whiten[:width], extra @ (whiten[width:] - shared @ whiten[:width])])
+    return np.vstack([eye[:width], extra @ (eye[width:] - shared @ eye[:width])])

@@ -26,12 +26,17 @@ def solve(
     basis: Array | None = None,
     maxiter: int = MAXITER,
     tol: float = TOL,
+    flat: float = -np.inf,
 ) -> Solution:
-    """Move from `point` along the columns of `basis` until the gradient is zero there."""
+    """Move from `point` along the columns of `basis` until the gradient is zero there.
+
+    When only the least loss is wanted, a fall below `flat` also ends the search. That
+    finds it even if it lies at infinity.
+    """
     basis, last = np.eye(len(point.theta)) if basis is None else basis, np.inf
     for iteration in range(maxiter + 1):
         theta, loss, gradient = point.theta, point.loss, basis.T @ point.gradient
-        curvature, is_minimum = descent_curvature(point, basis)
+        curvature, is_minimum = _curvature(point, basis)
         try:
             step = basis @ np.linalg.solve(curvature, -gradient)
         except np.linalg.LinAlgError:
@@ -39,6 +44,8 @@ def solve(
         size = float(np.linalg.norm(step)) / equations.unit
         if settled(size, last, tol):
             return Solution(point, is_minimum, iteration)
+        if -point.gradient @ step < flat:
+            return Solution(point, True, iteration)
         if iteration == maxiter:
             break
         if loss is not None and size > _REACH:
@@ -55,7 +62,7 @@ def settled(size: float, last: float, tol: float) -> bool:
     return size <= tol or last <= size < 1e-6
 
 
-def descent_curvature(point: Point, basis: Array) -> tuple[Array, bool]:
+def _curvature(point: Point, basis: Array) -> tuple[Array, bool]:
     """The Hessian if it is positive definite, and else its leading term; and which."""
     hessian = basis.T @ point.hessian @ basis
     if is_positive(hessian):

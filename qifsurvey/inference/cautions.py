@@ -8,7 +8,7 @@ from qifsurvey._support import Array, listed
 from qifsurvey.design.sample import Sample
 from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.estimation.qif import QIF
-from qifsurvey.inference.hypotheses import goodness_of_fit
+from qifsurvey.inference.hypotheses import goodness_of_fit, qif_point
 
 _FEWEST_UNITS = 5
 _PERSONS_PER_MOMENT = 5
@@ -49,13 +49,17 @@ def _few_units(estimate: Estimate, sample: Sample) -> list[str]:
 
 
 def _many_moments(estimate: Estimate) -> list[str]:
-    extra, shares = _extra_moments(estimate), estimate.equations.shares
-    moments, effective = len(estimate.theta) + extra, 1 / (shares @ shares)
-    if not extra or effective >= _PERSONS_PER_MOMENT * moments:
+    """Flag a C that rests on few persons, which biases QIF and shortens its intervals."""
+    if not _extra_moments(estimate):
+        return []
+    point = qif_point(estimate)
+    moments, effective = len(point.whiten), point.effective_persons()
+    if effective >= _PERSONS_PER_MOMENT * moments:
         return []
     return [
         f"The {moments} moments are many for an effective sample of {effective:.0f} "
-        "persons, so standard errors and tests are unreliable. Use fewer columns, "
+        "persons (rare events, a skewed response and uneven weights all lower it), so "
+        "estimates may be biased and standard errors too small. Use fewer columns, "
         "cov_struct='independence', or wgee."
     ]
 

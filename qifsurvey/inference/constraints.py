@@ -94,6 +94,8 @@ def _read_text(text: str, formula: Formula) -> Constraints:
 
 def _by_patsy(hypothesis: Any, names: list[str]) -> Constraints:
     found = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    if not np.isfinite(found.coefs.sum() + found.constants.sum()):
+        raise ValueError("it holds a number that is missing or infinite")
     return Constraints(found.coefs, found.constants.ravel())
 
 

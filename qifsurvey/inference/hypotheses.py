@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -13,7 +13,7 @@ from qifsurvey.design.sample import Sample
 from qifsurvey.estimation.equations import Point, Unsolvable
 from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.estimation.qif import QIFPoint
-from qifsurvey.estimation.solver import descent_curvature, solve
+from qifsurvey.estimation.solver import solve
 from qifsurvey.exceptions import ConvergenceWarning, DataError
 from qifsurvey.inference.chisquare import tail
 from qifsurvey.inference.constraints import Constraints
@@ -21,6 +21,12 @@ from qifsurvey.inference.wald import hotelling, quadratic_form
 
 _FEWEST_DF = 12  # below this, a law that takes the variance as known is too liberal
 _MOST_EXCESS = 1.25
+_FAR = 1e-3  # the Wald p-value below which a hypothesis is far from the estimate
+_FLAT = 1e-9  # of the rise in Q; a restricted Q may be least only at infinity
+_UNFITTABLE = (
+    "The model cannot be fitted under this hypothesis, which may be very far from the data. "
+    "Use wald_test."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +74,9 @@ def goodness_of_fit(estimate: Estimate, sample: Sample) -> HypothesisTest:
 
 def ratio_test(estimate: Estimate, sample: Sample, given: Constraints) -> HypothesisTest:
     point = qif_point(estimate)
-    restricted, free = _restrict(estimate, given)
+    start, free = _projected(estimate, given)
+    flat = _FLAT * ((start.loss or 0) - point.loss)
+    restricted = _restricted(estimate, start, free, required=True, flat=flat) or start
     d = point.whiten @ point.jacobian
     tested = np.linalg.qr(d @ np.hstack([free, _tested(estimate, given)]))[0][
         :, free.shape[1] :
@@ -98,19 +106,39 @@ def ratio_test(estimate: Estimate, sample: Sample, given: Constraints) -> Hypoth
 
 
 def score_test(estimate: Estimate, sample: Sample, given: Constraints) -> HypothesisTest:
-    point, free = _restrict(estimate, given)
-    curvature, is_exact = descent_curvature(point, free)
-    tested, slopes = (
-        _tested(estimate, given),
-        point.hessian if is_exact else point.information,
-    )
-    # Take out the part of the score that estimating the other coefficients absorbs.
-    directions = (tested - free @ np.linalg.solve(curvature, free.T @ slopes @ tested)).T
-    variance, df = sample.variance(point.contributions(directions)), sample.facts.df
-    statistic = quadratic_form(directions @ point.gradient, variance, df)
-    f, df_denom = hotelling(statistic, len(directions), df)
-    pvalue = float(stats.f.sf(f, len(directions), df_denom))
-    return HypothesisTest("Score test", statistic, pvalue, len(directions), None, df_denom)
+    if estimate.simpler:
+        estimate = replace(estimate, equations=estimate.simpler)
+    (start, free), tested = _projected(estimate, given), _tested(estimate, given)
+    count, df = len(given.values), sample.facts.df
+
+    def statistic(point: Point, exact: bool) -> float:
+        slopes = point.hessian if exact else point.information
+        # Take out the part of the score that estimating the other coefficients absorbs.
+        absorbed = free @ np.linalg.solve(free.T @ slopes @ free, free.T @ slopes @ tested)
+        directions = (tested - absorbed).T
+        score = directions @ (point.gradient if exact else point.leading_gradient)
+        variance = sample.variance(point.contributions(directions, exact))
+        return quadratic_form(score, variance, df)
+
+    def pvalue(value: float) -> float:
+        f, df_denom = hotelling(value, count, df)
+        return float(stats.f.sf(f, count, df_denom))
+
+    gap = given.matrix @ estimate.params - given.values
+    wald = quadratic_form(gap, sample.variance(given.matrix @ estimate.influence()), df)
+    is_far = pvalue(wald) < _FAR
+    point = _restricted(estimate, start, free, required=not is_far)
+    value = 0.0 if point is None else statistic(point, exact=True)
+    # Far from the estimate Q levels off and its gradient fades, but the leading term does not.
+    if is_far and value < wald / 2:
+        if point is None or point.loss is not None:
+            value = max(value, statistic(start, exact=False))
+        if pvalue(value) > 10 * _FAR:
+            warn(
+                "The hypothesis is so far from the estimate that the score test has lost its "
+                f"power: the Wald test gives p = {pvalue(wald):.1g}. Use wald_test."
+            )
+    return HypothesisTest("Score test", value, pvalue(value), count, None, df - count + 1)
 
 
 def qif_point(estimate: Estimate) -> QIFPoint:
@@ -140,28 +168,32 @@ def _tested(estimate: Estimate, given: Constraints) -> Array:
     return estimate.basis @ np.linalg.qr((given.matrix @ estimate.loadings).T)[0]
 
 
-def _restrict(estimate: Estimate, given: Constraints) -> tuple[Point, Array]:
-    """The solution under the constraints, on the same moments, and its free directions."""
-    equations, basis, rows = (
-        estimate.equations,
-        estimate.basis,
-        given.matrix @ estimate.loadings,
-    )
-    free = basis @ _complement(rows.T)
+def _projected(estimate: Estimate, given: Constraints) -> tuple[Point, Array]:
+    """The nearest point that obeys the constraints, and the directions left free."""
+    basis, rows = estimate.basis, given.matrix @ estimate.loadings
     pull = np.linalg.solve(basis.T @ estimate.point.information @ basis, rows.T)
     gap = given.values - given.matrix @ estimate.params
     theta = estimate.theta + basis @ pull @ np.linalg.solve(rows @ pull, gap)
     try:
-        solution = solve(equations, equations.at(theta), free)
-    except (Unsolvable, np.linalg.LinAlgError):
-        raise DataError(
-            "The model cannot be fitted under this hypothesis, which may be very far from "
-            "the data. Use wald_test."
-        ) from None
-    if not solution.converged:
+        return estimate.equations.at(theta), basis @ _complement(rows.T)
+    except Unsolvable:
+        raise DataError(_UNFITTABLE) from None
+
+
+def _restricted(
+    estimate: Estimate, start: Point, free: Array, required: bool, flat: float = -np.inf
+) -> Point | None:
+    """The solution along `free`, on the same moments. A failure is None unless `required`."""
+    try:
+        point, converged, _ = solve(estimate.equations, start, free, flat=flat)
+    except Unsolvable:
+        if required:
+            raise DataError(_UNFITTABLE) from None
+        return None
+    if required and not converged:
         warn(
             "The fit under the hypothesis did not converge, so this test is unreliable. "
             "Use wald_test.",
             ConvergenceWarning,
         )
-    return solution.point, free
+    return point if converged or required else None

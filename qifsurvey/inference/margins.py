@@ -123,6 +123,8 @@ def predictive_margins(
                     f"{{{name!r}: [{values[0]!r}, {values[-1]!r}]}}."
                 )
         grid[name] = list(values) if np.ndim(values) or isinstance(values, range) else [values]
+        if not grid[name]:
+            raise ValueError(f"by gives no value for {name}. List some, or pass None for all.")
     return {
         cell: averager.level(scenario.setting(dict(zip(grid, cell, strict=True))))
         for cell in itertools.product(*grid.values())

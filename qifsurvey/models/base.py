@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qifsurvey._support import Array, check_choice, check_count, check_number, spellchecked
+from qifsurvey._support import (
+    Array,
+    check_choice,
+    check_count,
+    check_flag,
+    check_number,
+    spellchecked,
+)
 from qifsurvey.cov_struct import _BY_NAME, Independence, _resolve, _Structure
 from qifsurvey.design.sample import Sample
 from qifsurvey.design.supplied import ReplicateDesign, SuppliedReplicates
@@ -105,7 +112,8 @@ class PanelModel(DataModel):
         Parameters
         ----------
         start_params : array_like, optional
-            By default the fit starts from the weighted GLM.
+            By default the fit starts from the weighted GLM. QIF goes back to that if it
+            finds no minimum from here.
         maxiter : int
             The most steps to take from there.
         tol : float
@@ -183,9 +191,10 @@ class PanelModel(DataModel):
         sample, shape = self._sample, read_penalty(penalty, a)
         request, alphas = (
             read_request(sample, cov_type, cov_kwds),
-            tuning.read_alphas(alpha),
+            tuning.read_alphas(alpha, len(self.exog_names)),
         )
-        groups = tuning.read_groups(self._data, unpenalized, by_term)
+        groups = tuning.read_groups(self._data, unpenalized, check_flag("by_term", by_term))
+        standardize = check_flag("standardize", standardize)
         folds: Iterable[Array] = ()
         if check_choice("criterion", criterion, ["wbic", "dbic", "cv"]) == "cv":
             folds = sample.folds(

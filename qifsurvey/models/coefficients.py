@@ -220,7 +220,10 @@ class CoefficientResults(LikelihoodModelResults):
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
             columns = [j for name, found in terms.items() if part in name for j in found]
             if not columns:
-                raise ValueError(f"No term's name contains {part!r}: they are {listed(terms)}.")
+                kept = listed(name for name, found in terms.items() if found)
+                raise ValueError(
+                    f"No term's name contains {part!r}: the terms kept are {kept}."
+                )
             tests.append((part, eye[columns]))
         tests += extra_constraints or []
         lines = []
@@ -260,6 +263,10 @@ class CoefficientResults(LikelihoodModelResults):
             Its `result_frame` holds the comparisons.
         """
         matrix, labels = pairwise_contrasts(self.model._formula, term_name, factor_labels)
+        # Two levels that selection merged are equal by construction, and no test.
+        apart = (matrix * np.nan_to_num(np.asarray(self.bse))).any(axis=1)
+        self._constraints(matrix[apart] if apart.any() else matrix)
+        matrix, labels = matrix[apart], np.array(labels)[apart].tolist()
         frame = contrast.t_test_multi(self, matrix, method, alpha, contrast_names=labels)
         return contrast.MultiCompResult(
             result_frame=frame,

@@ -31,6 +31,8 @@ class RegularizedResults(PanelResults):
         The level of the penalty that the criterion chose.
     """
 
+    _remedy = "Choose a smaller alpha"
+
     def __init__(
         self,
         model: Any,

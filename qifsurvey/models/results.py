@@ -34,6 +34,8 @@ class PanelResults(PredictingResults):
     ----------
     params : Series or ndarray
         A Series, unless the model was built from plain arrays.
+    family, cov_struct
+        Those of the model.
     converged : bool
     n_iterations : int
         Steps taken from the independence fit.
@@ -49,6 +51,7 @@ class PanelResults(PredictingResults):
     """
 
     _title: str
+    _remedy = "Raise maxiter, leave out start_params"
 
     def __init__(self, model: Any, estimate: Estimate, request: Request, use_t: bool) -> None:
         covariance = estimate_covariance(estimate, model._sample, request)
@@ -56,6 +59,7 @@ class PanelResults(PredictingResults):
         super().__init__(model, estimate.params, covariance, scale, use_t)
         self._fit, self._kept = estimate, np.asarray(estimate.loadings.any(axis=1))
         self.converged, self.n_iterations = estimate.converged, estimate.iterations
+        self.family, self.cov_struct = model.family, model.cov_struct
         self.nobs, self.n_groups = model.nobs, model.n_groups
         self.df_model = int(self._kept.sum()) - model.k_constant
         self._thin = thin_sample(estimate, model._sample)
@@ -232,8 +236,8 @@ class PanelResults(PredictingResults):
     def _cautions(self) -> list[str]:
         stopped = (
             f"The fit did not converge (iterations: {self.n_iterations}), so none of its "
-            "numbers can be trusted. Raise maxiter, leave out start_params, merge rare "
-            "levels, or try another cov_struct or link."
+            f"numbers can be trusted. {self._remedy}, merge rare levels, or try another "
+            "cov_struct or link."
         )
         others = self.model._facts.cautions + self._covariance.cautions + self._thin
         return others if self.converged else [stopped, *others]

@@ -23,6 +23,10 @@ from qifsurvey.selection.scaling import Penalty
 def lack_of_fit(full: Estimate, path: Sequence[Minimum]) -> Array:
     """Q for QIF. For GEE, the same form in its scores, with C from the full fit."""
     n, point = len(full.equations.shares), full.point
+    if full.equations.panel.owners is not None:
+        # Rows stand as persons there, and their C would miss the correlation between them.
+        moves = np.array([m.b for m in path]) @ path[0].model.penalty.loadings.T - full.params
+        return _quadratic_forms(moves, full.simple_random_covariance(full.influence()))
     if not isinstance(point, GEEPoint):
         return n * np.maximum([(m.model.loss or 0) + m.model.rise(m.b) for m in path], 0)
     scores = path[0].model.penalty.basis.T @ point.scores * np.sqrt(full.equations.shares)

@@ -18,6 +18,7 @@ _REACH = 0.5  # the longest step, in units; far from the full fit Q has false mi
 # A last step this short is taken on the model alone; the error is about its square.
 _PATH_TOL = 2e-3
 _PATH_MAXITER = 25
+_HUGE = 1e100  # an alpha that keeps nothing
 
 
 class Minimum(NamedTuple):
@@ -64,11 +65,13 @@ class Problem:
         penalty, held = self.full.penalty, self.full.penalty.factors > 0
         alphas = self._grid()
         found = self.path(alphas)
-        for _ in range(20):
-            if not found[-1].b[held].any():
-                break
-            more = alphas[-1] * np.array([1.25, 1.5, 2])
-            alphas, found = np.append(alphas, more), found + self.path(more)
+        if found[-1].b[held].any():
+            # The full fit's model misjudged this end of the path, so solve it on its own.
+            start = np.where(held, 0, self.full.centre)
+            empty = self.minimise(self._model_at(start, penalty) or self.full, start, _HUGE)
+            pull = penalty.sizes(2 * empty.model.slope(empty.b))[held] / penalty.factors[held]
+            alphas = np.append(alphas, 1.25 * max(pull.max(), alphas[-1]))
+            found.append(empty)
         filled = [i for i, m in enumerate(found) if penalty.active(m.b)[held].any()]
         count = max(filled, default=0) + 2
         return alphas[:count], found[:count]

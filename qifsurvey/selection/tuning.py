@@ -43,7 +43,7 @@ class Selection:
     cautions: list[str]
 
 
-def read_alphas(alpha: Any) -> Array | None:
+def read_alphas(alpha: Any, n_columns: int) -> Array | None:
     if alpha is None:
         return None
     try:
@@ -54,6 +54,11 @@ def read_alphas(alpha: Any) -> Array | None:
         raise ValueError(
             "alpha must be a finite number that is not negative, a list of such numbers, or "
             f"None for an automatic grid, not {alpha!r}."
+        )
+    if len(alphas) < np.size(alpha) == n_columns:
+        raise ValueError(
+            "A list for alpha is a grid of levels to try, not a level for each coefficient. To "
+            "spare some terms, name them in unpenalized=."
         )
     return alphas
 
@@ -90,7 +95,8 @@ def select(
         problem.automatic_path() if alphas is None else (alphas, problem.path(alphas))
     )
 
-    n, held = len(full.equations.shares), penalty.factors > 0
+    panel, held = full.equations.panel, penalty.factors > 0
+    n = panel.n_persons if panel.owners is None else int(panel.owners.max()) + 1
     b, converged = np.array([m.b for m in path]), np.array([m.converged for m in path])
     kept, lack = penalty.active(b), criteria.lack_of_fit(full, path)
     effects, df = criteria.DesignEffects.of(full, sample, held), kept.sum(axis=1)

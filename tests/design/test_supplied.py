@@ -141,3 +141,17 @@ def test_faulty_settings_are_named(options, message):
 def test_design_effects_count_persons_when_replicate_weights_vary_by_wave():
     supplied = model(rows="varying", design=replicate_design("jkn", "varying")).fit()
     close(supplied.design_effects, model(rows="varying").fit().design_effects)
+
+
+def test_residual_correlation_joins_a_persons_rows_when_replicate_weights_vary_by_wave():
+    supplied = model(rows="varying", design=replicate_design("jkn", "varying")).fit()
+    close(supplied.residual_correlation(), model(rows="varying").fit().residual_correlation())
+
+
+def test_wbic_counts_persons_when_replicate_weights_vary_by_wave():
+    designs = [{"design": replicate_design("jkn", "varying")}, {}]
+    supplied, expected = (
+        model("gaussian", rows="varying", make=wgee, **design).fit_regularized(alpha=[0, 1e3])
+        for design in designs
+    )
+    close(supplied.path["criterion"], expected.path["criterion"], 0.01)

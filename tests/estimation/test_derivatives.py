@@ -8,6 +8,9 @@ from qifsurvey.cov_struct import Autoregressive
 from tests.reference import FAMILIES, close, model, same_matrix
 from tests.reference.literal import Lagged, derivative
 
+# The reference panel is small for these models, which does not matter here.
+pytestmark = pytest.mark.filterwarnings("ignore:The .* moments are many")
+
 STRUCTURES = pytest.mark.parametrize(
     "structure",
     [

@@ -10,6 +10,7 @@ BOTH = pytest.mark.parametrize("make", [wqif, wgee])
 
 
 @BOTH
+@pytest.mark.filterwarnings("ignore:The .* moments are many")
 def test_a_fit_cut_short_warns_and_its_summary_says_so(make):
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         results = model("poisson", make=make, cov_struct="ar1").fit(maxiter=1)
@@ -37,6 +38,7 @@ def test_a_wild_start_never_passes_off_another_point_as_the_estimate(seed):
         assert results.converged == np.allclose(results.params, built.fit().params)
 
 
+@pytest.mark.filterwarnings("ignore:The .* moments are many")
 def test_newton_needs_few_steps():
     assert 1 < model("poisson", cov_struct="exchangeable").fit().n_iterations <= 7
 

@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 from qifsurvey import wgee, wqif
 from tests.reference import PANEL, STRUCTURES, close, model
 
+# The reference panel is small for these models, which does not matter here.
+pytestmark = pytest.mark.filterwarnings("ignore:The .* moments are many")
+
 MODELS = st.tuples(
     st.sampled_from([wqif, wgee]),
     st.sampled_from(["gaussian", "binomial", "poisson", "probit"]),

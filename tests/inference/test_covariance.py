@@ -153,6 +153,7 @@ def test_replicates_that_empty_a_level_are_counted_and_reported(make, structure,
 
 
 @pytest.mark.parametrize("structure", ["independence", "exchangeable", "ar1"])
+@pytest.mark.filterwarnings("ignore:The .* moments are many")
 def test_replicates_that_leave_a_level_without_events_fail(structure):
     rare = PANEL["person"] % 7 == 0
     data = PANEL.assign(

@@ -9,6 +9,9 @@ from qifsurvey import InferenceWarning
 from tests.reference import FAMILIES, PANEL, close, model, multipliers, replicate_design
 from tests.reference.literal import derivative, design_variance
 
+# The reference panel is small for these models, which does not matter here.
+pytestmark = pytest.mark.filterwarnings("ignore:The .* moments are many")
+
 DATA = PANEL.assign(older=(PANEL["z"] > 0.5) * 1, size=PANEL["z"] + 0.5)
 WEIGHTS, MEMBERS = DATA["weight"].to_numpy(), DATA.drop_duplicates("person")
 

@@ -9,6 +9,9 @@ from qifsurvey.inference.chisquare import tail
 from tests.reference import PANEL, close, model, multipliers, replicate_design, same_matrix
 from tests.reference.literal import Lagged, Literal
 
+# The reference panel is small for these models, which does not matter here.
+pytestmark = pytest.mark.filterwarnings("ignore:The .* moments are many")
+
 GIVEN = {"no corners": Autoregressive(corners=False), "lagged": Lagged()}
 CASES = [
     ("probit", "independence", 0.01),
@@ -118,6 +121,8 @@ def test_ratio(pair):
 
 
 def test_score(pair):
+    if pair.results.n_moments == len(pair.results.params):
+        pytest.skip("with no extra moment it is the score test of GEE, checked elsewhere")
     literal, free, test = pair.literal, pair.free, pair.results.score_test(pair.hypothesis)
     hessian, by_weight = (
         literal.hessian(pair.restricted),

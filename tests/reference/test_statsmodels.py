@@ -19,6 +19,7 @@ LONG = PANEL[PANEL.groupby("person")["wave"].transform("size") >= 3]
     "basis", [qif.QIFIndependence(), qif.QIFExchangeable(), qif.QIFAutoregressive()], ids=type
 )
 @pytest.mark.filterwarnings("ignore:The moments fit so badly")
+@pytest.mark.filterwarnings("ignore:The .* moments are many")
 def test_qif(family, basis):
     data = LONG if isinstance(basis, qif.QIFAutoregressive) else PANEL
     response, law = FAMILIES[family]

@@ -70,3 +70,20 @@ def test_a_model_whose_q_has_no_minimum_is_passed_over(build):
     assert set(results.path.df[~results.path.converged]) == {2}
     assert results.converged
     assert "could not be chosen" in " ".join(results.summary().notes)
+
+
+@pytest.mark.filterwarnings("ignore::qifsurvey.InferenceWarning")
+@pytest.mark.parametrize("n_strata", [12, 24])
+def test_the_path_reaches_the_empty_model_where_c_is_nearly_singular(meps, n_strata):
+    few = meps[meps["stratum"].rank(method="dense") <= n_strata]
+    formula = (
+        "fair_poor_health ~ I(age_2011/10) + female + black + hispanic + education_years"
+        " + smoker + employed + married + insured + asian + I(income_2011/1e4) + C(region)"
+        " + C(poverty_cat_2011) + C(round) + mental_health + np.log1p(office_visits)"
+    )
+    keys = {"groups": "person_id", "weights": "weight", "time": "round"}
+    chosen = wqif(formula, few, family=Binomial(), **keys).fit_regularized()
+    path = chosen.path
+    assert chosen.converged
+    assert path["df"].iloc[0] == 1
+    assert path.loc[path["converged"], chosen.model.exog_names].abs().max(axis=None) < 30
