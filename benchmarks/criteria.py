@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import delayed
-from scipy.special import expit, ndtr
+from scipy import special
 from statsmodels.genmod.families import Binomial
 
 from qifsurvey import InferenceWarning, SurveyDesign, WeightedQIF
@@ -37,10 +37,10 @@ def clusters(rng, n_psus, per_psu, shared):
     shape = (n_psus, per_psu, WAVES)
     by_psu, by_person = (n_psus, 1, WAVES), (n_psus, per_psu, 1)
     x = rng.normal(size=(*by_psu, len(BETA))) + rng.normal(size=(*shape, len(BETA)))
-    x = ndtr(x / np.sqrt(2))
+    x = special.ndtr(x / np.sqrt(2))
     parts = [(shared, by_psu), (0.5, by_person), (0.5 - shared, shape)]
     latent = sum(np.sqrt(variance) * rng.normal(size=size) for variance, size in parts)
-    y = 1.0 * (ndtr(latent) < expit(x @ BETA))
+    y = 1.0 * (special.ndtr(latent) < special.expit(x @ BETA))
     psu, member, _ = np.indices(shape).reshape(3, -1)
     return WeightedQIF(
         y.ravel(),

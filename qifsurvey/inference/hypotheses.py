@@ -23,6 +23,11 @@ _FEWEST_DF = 12  # below this, a law that takes the variance as known is too lib
 _MOST_EXCESS = 1.25
 _FAR = 1e-3  # the Wald p-value below which a hypothesis is far from the estimate
 _FLAT = 1e-9  # of the rise in Q; a restricted Q may be least only at infinity
+_COLLAPSED = 0.25  # of the full fit's effective persons
+_POWERLESS = (
+    "The hypothesis is so far from the estimate that this test has lost its power, and its "
+    "p-value is too large. Use wald_test."
+)
 _UNFITTABLE = (
     "The model cannot be fitted under this hypothesis, which may be very far from the data. "
     "Use wald_test."
@@ -73,24 +78,31 @@ def goodness_of_fit(estimate: Estimate, sample: Sample) -> HypothesisTest:
 
 
 def ratio_test(estimate: Estimate, sample: Sample, given: Constraints) -> HypothesisTest:
-    point = qif_point(estimate)
-    start, free = _projected(estimate, given)
-    flat = _FLAT * ((start.loss or 0) - point.loss)
-    restricted = _restricted(estimate, start, free, required=True, flat=flat) or start
-    d = point.whiten @ point.jacobian
-    tested = np.linalg.qr(d @ np.hstack([free, _tested(estimate, given)]))[0][
-        :, free.shape[1] :
-    ]
-    rise = max((restricted.loss or 0) - point.loss, 0)
-    test = _weighted_test("QIF ratio test", rise, point, tested, sample)
+    point, (start, free) = qif_point(estimate), _projected(estimate, given)
+    d = point.whiten @ point.jacobian @ np.hstack([free, _tested(estimate, given)])
+    tested = np.linalg.qr(d)[0][:, free.shape[1] :]
 
-    # The law holds if all the moments do. The sandwich shows what it would be if not.
-    curvature = estimate.basis.T @ point.hessian @ estimate.basis
-    rows = given.matrix @ estimate.loadings
-    robust = sample.variance(given.matrix @ estimate.influence())
-    if estimate.converged and test.eigenvalues is not None:
-        weights = eigvalsh(robust, rows @ np.linalg.solve(curvature, rows.T))
-        excess = len(point.equations.shares) * weights.sum() / test.eigenvalues.sum()
+    flat = _FLAT * ((start.loss or 0) - point.loss)
+    restricted = _restricted(estimate, start, free, required=True, flat=flat)
+    assert isinstance(restricted, QIFPoint)
+    # Far out, a few persons can swell C until Q is small again. That is no fit.
+    collapsed = restricted.effective_persons() < _COLLAPSED * point.effective_persons()
+    rise = max(((start if collapsed else restricted).loss or 0) - point.loss, 0)
+    test = _weighted_test("QIF ratio test", rise, point, tested, sample)
+    assert test.eigenvalues is not None
+
+    n, rows = len(point.equations.shares), given.matrix @ estimate.loadings
+    if estimate.converged:
+        spread = rows @ np.linalg.solve(
+            estimate.basis.T @ point.hessian @ estimate.basis, rows.T
+        )
+        gap = given.matrix @ estimate.params - given.values
+        expected = tail(n * gap @ np.linalg.solve(spread, gap), test.eigenvalues)
+        if expected < _FAR**2 and test.pvalue > 10 * _FAR:
+            warn(_POWERLESS)
+        # The law holds if all the moments do. The sandwich shows what it would be if not.
+        weights = eigvalsh(sample.variance(given.matrix @ estimate.influence()), spread)
+        excess = n * weights.sum() / test.eigenvalues.sum()
         if excess > _MOST_EXCESS:
             warn(
                 f"The ratio statistic varies {excess:.1f} times as much as its reference law "
@@ -134,10 +146,7 @@ def score_test(estimate: Estimate, sample: Sample, given: Constraints) -> Hypoth
         if point is None or point.loss is not None:
             value = max(value, statistic(start, exact=False))
         if pvalue(value) > 10 * _FAR:
-            warn(
-                "The hypothesis is so far from the estimate that the score test has lost its "
-                f"power: the Wald test gives p = {pvalue(wald):.1g}. Use wald_test."
-            )
+            warn(_POWERLESS)
     return HypothesisTest("Score test", value, pvalue(value), count, None, df - count + 1)
 
 

@@ -167,6 +167,13 @@ class RegularizedQIFResults(RegularizedResults, WeightedQIFResults):
 
     _title = "Penalised survey-weighted QIF"
 
+    def _notes(self) -> list[str]:
+        advice = (
+            "These estimates also use the dropped columns' moments, which adds bias if those "
+            "columns matter or the sample is small. refit() does not."
+        )
+        return super()._notes() + [advice] * (not self._kept.all())
+
 
 class RegularizedGEEResults(RegularizedResults, WeightedGEEResults):
     """The results of `WeightedGEE.fit_regularized`."""

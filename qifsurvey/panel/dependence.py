@@ -6,16 +6,15 @@ from collections import ChainMap
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 
 from qifsurvey._support import Array
 from qifsurvey.exceptions import DataError
-from qifsurvey.panel.expression import STANDARD_NAMES, Value
+from qifsurvey.panel.expression import STANDARD_NAMES, Expression, Value
 from qifsurvey.panel.keys import Key
 from qifsurvey.panel.source import Source
 from qifsurvey.panel.specification import Specification
 
-_PERSONS_TRIED = 40
+_TRIES = 4
 _ORDERED = {"shift", "diff", "pct_change", "rolling", "expanding", "ewm", "ffill", "bfill"}
 _ORDERED |= {"cumsum", "cumprod", "cummax", "cummin", "cumcount"}
 
@@ -23,34 +22,39 @@ _ORDERED |= {"cumsum", "cumprod", "cummax", "cummin", "cumcount"}
 def mark_pooled(
     spec: Specification, values: Iterable[Value], persons: Key, used: Array
 ) -> None:
-    """Set `pooled` on the response and factors that change when other persons are left out."""
-    pairs = zip([spec.response, *spec.factors.values()], values, strict=True)
-    doubtful = [(e, value) for e, value in pairs if e.calls - {"I", "C", "Q"}]
-    if not doubtful:
-        return
-    present = pd.unique(persons.codes[used])
-    tried = present[:: max(len(present) // _PERSONS_TRIED, 2)]
-    rows = np.flatnonzero(np.isin(persons.codes, tried))
-    source = Source(None, spec.source.index[rows])
-    few = {
-        n: v.iloc[rows] if hasattr(v, "iloc") else v[rows] for n, v in spec.variables.items()
-    }
+    """Set `pooled` on the response and factors that change when other rows are left out.
+
+    One that groups or lags may read all the rows of its own person.
+    """
+    for expression, whole in zip([spec.response, *spec.factors.values()], values, strict=True):
+        if not expression.calls - {"I", "C", "Q"}:
+            continue
+        candidates = np.flatnonzero(used)
+        picks = candidates[np.linspace(0, len(candidates) - 1, _TRIES).astype(int)]
+        if expression.calls & {"groupby", *_ORDERED}:
+            trials = [np.flatnonzero(persons.codes == persons.codes[row]) for row in picks]
+        else:
+            trials = list(picks[:, None])
+        expression.pooled = not all(
+            _is_same(spec, expression, whole, t, used[t]) for t in trials
+        )
+
+
+def _is_same(
+    spec: Specification, expression: Expression, whole: Value, rows: Array, used: Array
+) -> bool:
+    read = {name: spec.variables[name] for name in expression.names if name in spec.variables}
+    few = {name: v.iloc[rows] if hasattr(v, "iloc") else v[rows] for name, v in read.items()}
     scope = ChainMap(few, spec.constants, STANDARD_NAMES)
-    for expression, whole in doubtful:
-        try:
-            part = expression.evaluate(scope, source, used[rows])
-            expression.pooled = not _is_same(whole, part, rows, used[rows])
-        except DataError:
-            expression.pooled = True
-
-
-def _is_same(whole: Value, part: Value, rows: Array, used: Array) -> bool:
-    before = np.asarray(whole.data.take(rows, axis=0))[used]
-    after = np.asarray(part.data)[used]
+    try:
+        part = expression.evaluate(scope, Source(None, spec.source.index[rows]), used)
+    except DataError:
+        return False
+    before, after = np.asarray(whole.data.take(rows, axis=0))[used], np.asarray(part.data)[used]
     if before.shape != after.shape or part.missing[used].any():
         return False
     if before.dtype.kind == after.dtype.kind == "f":
-        return np.allclose(before, after, rtol=1e-9, atol=1e-12 * np.abs(before).max())
+        return np.allclose(before, after, rtol=1e-9, atol=1e-12)
     return bool((before == after).all())
 
 

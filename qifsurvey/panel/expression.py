@@ -51,7 +51,7 @@ class Expression(Uncached):
     """Python code, its printed name, and what its stateful transforms learnt.
 
     `statistics` holds what calls such as ``x.mean()`` gave on the fitted data. A `pooled`
-    expression depends on other persons in some further way, as a rank does. `states` is
+    expression depends on other rows in some further way, as a rank does. `states` is
     None once it and `statistics` have been withheld as confidential.
     """
 
@@ -118,7 +118,7 @@ class Expression(Uncached):
     def refuse_pooled(self) -> None:
         if self.pooled:
             raise DataError(
-                f"{self.name} depends on other persons' values, so it cannot be worked out "
+                f"{self.name} depends on the values in other rows, so it cannot be worked out "
                 "for new ones. Make it a column of the data, or use center(), standardize() "
                 "or fixed cut points."
             )
@@ -173,7 +173,7 @@ class Expression(Uncached):
     @cached_property
     def _compiled(self) -> Any:
         tree = ast.parse(self.code, mode="eval")
-        calls = [node for node in _own_scope(tree) if isinstance(node, ast.Call)]
+        calls = [n for n in _own_scope(tree) if isinstance(n, ast.Call) and _method(n) != "len"]
         for k, call in enumerate(calls):
             inner = ast.Call(call.func, call.args, call.keywords)
             call.func, call.keywords = ast.Name("_hold", ast.Load()), []

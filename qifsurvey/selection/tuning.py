@@ -21,7 +21,7 @@ from qifsurvey.selection.penalties import Lasso
 from qifsurvey.selection.scaling import scale_penalty
 
 _LARGE_EFFECT = 1.5
-_FLATTEST = 4  # the Wald statistic over the rise in Q; near the full fit it is about 1
+_FLATTEST = 4  # the foretold rise in Q over the true one; near the full fit it is about 1
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,14 @@ def select(
         values = criteria.design_bic(effects, ~kept[:, held], df, n)
     else:
         values = lack + np.log(n) * df
-    chosen = criteria.best(values, lack, converged)
+    levelled = _levelled(problem, b, lack, n)
+    eligible = converged & ~levelled
+    chosen = criteria.best(values, lack, eligible if eligible.any() else converged)
+    if levelled[chosen]:
+        cautions.append(
+            "The model lies so far from the full fit that Q levels off, and its estimates may "
+            "mean little. Choose a smaller alpha, or use refit() or wgee."
+        )
 
     minimum = problem.minimise(path[chosen].model, b[chosen], alphas[chosen])
     if not minimum.converged and minimum.iterations == 0:
@@ -122,7 +129,11 @@ def select(
         notes += _failures(converged)
         if criterion == "wbic":
             notes += _clustering(effects.mean)
-            cautions += _flattening(full, estimate)
+        if (values[converged] < values[chosen]).any():
+            notes.append(
+                "Some alphas had a lower criterion, but lie so far from the full fit that Q "
+                "levels off there. They were passed over."
+            )
     params, errors = b @ penalty.loadings.T + 0.0, np.full(len(held), np.nan)
     errors[held] = np.sqrt(effects.design.diagonal())
     return estimate, Selection(
@@ -170,15 +181,13 @@ def _clustering(effect: float) -> list[str]:
     ]
 
 
-def _flattening(full: Estimate, chosen: Estimate) -> list[str]:
-    """Q cannot pass n, so far from the full fit it understates a model's lack of fit."""
-    if full.point.loss is None or chosen.point.loss is None:
-        return []
-    n, move = len(full.equations.shares), chosen.theta - full.theta
-    rise, wald = chosen.point.loss - full.point.loss, move @ full.point.information @ move
-    if wald <= _FLATTEST * (rise + np.log(n) / n):
-        return []
-    return [
-        "The chosen model lies far from the full fit, where Q levels off, so WBIC may have "
-        "dropped terms that matter. Use criterion='dbic' or 'cv', or wgee."
-    ]
+def _levelled(problem: Problem, b: Array, lack: Array, n: int) -> Array:
+    """Where Q has risen far less than its curvature at the full fit foretells.
+
+    Q cannot pass n, and far out a few persons can swell C until Q is small again. It then
+    says nothing of a model's worth.
+    """
+    if problem.full.loss is None:
+        return np.zeros(len(b), dtype=bool)
+    foretold = n * np.array([problem.full.rise(line) for line in b])
+    return foretold > _FLATTEST * (lack - n * problem.full.loss + np.log(n))

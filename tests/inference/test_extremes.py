@@ -106,3 +106,19 @@ def test_the_empty_model_is_reached_though_its_moments_are_redundant(balanced):
 
 def test_a_start_at_zero_finds_the_usual_estimate(balanced):
     assert_allclose(balanced.fit(start_params=np.zeros(3)).params, balanced.fit().params, 1e-6)
+
+
+def strong_counts(seed):
+    """Far from this model's estimate, Q has valleys as deep as its true minimum."""
+    rng, person = np.random.default_rng(seed), np.repeat(np.arange(500), 4)
+    data = pd.DataFrame(rng.normal(size=(500, 4))[person], columns=["x1", "x2", "x3", "x4"])
+    data["y"] = rng.poisson(np.exp(0.3 + 0.75 * data["x1"] - 0.5 * data["x2"]))
+    return wqif("y ~ x1 + x2 + x3 + x4", data, groups=person, family=sm.families.Poisson())
+
+
+@pytest.mark.filterwarnings("ignore:The fit under the hypothesis did not converge")
+@pytest.mark.parametrize("seed", range(8))
+def test_false_valleys_of_q_mislead_neither_the_ratio_test_nor_selection(seed):
+    model = strong_counts(seed)
+    assert model.fit().qif_ratio_test("x1").pvalue < 1e-6
+    assert {"x1", "x2"} <= set(model.fit_regularized().selected)

@@ -34,12 +34,12 @@ def test_a_statistic_that_is_one_persons_value_is_removed_with_the_data(survey):
 
 
 @pytest.mark.parametrize("term", ["age.rank()", "pd.qcut(age, 3)"])
-def test_a_factor_that_depends_on_other_persons_refuses_new_values(term, survey):
+def test_a_factor_that_depends_on_other_rows_refuses_new_values(term, survey):
     results = fit(f"smoker + {term}", survey)
     assert len(results.predictive_margins("smoker").margeff) == 2
-    with pytest.raises(DataError, match="depends on other persons"):
+    with pytest.raises(DataError, match="depends on the values in other rows"):
         results.predict({"age": [30, 40, 60], "smoker": 0})
-    with pytest.raises(DataError, match="depends on other persons"):
+    with pytest.raises(DataError, match="depends on the values in other rows"):
         results.predictive_margins({"age": [30, 60]})
 
 
@@ -57,3 +57,32 @@ def test_a_lag_warns_unless_it_is_by_person_and_in_wave_order(survey):
     with pytest.warns(InferenceWarning, match="Group it by person"):
         results = fit("employed.shift()", survey)
     assert "Group it by person" in " ".join(results.summary().notes)
+
+
+def since(wave):
+    return wave - wave.min()
+
+
+@pytest.mark.parametrize(
+    "term", ["since(wave)", "region.astype('category').cat.codes", "pd.get_dummies(region) - 1"]
+)
+def test_a_factor_that_depends_on_the_waves_or_levels_present_refuses_new_rows(term, survey):
+    with pytest.raises(DataError, match="depends on the values in other rows"):
+        fit(term, survey).predict(survey.tail(2))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.maximum(exercise, np.ones(len(exercise)))",
+        "np.where(age > 50, age, 0)",
+        "pd.cut(age, [0, 40, 60, 200])",
+        "bs(age, df=4) + standardize(exercise)",
+        "C(region, Treatment('north')) + C(education, Sum)",
+        "region.str.upper().isin(['NORTH', 'WEST'])",
+        "np.column_stack([age, np.log(age)])",
+    ],
+)
+def test_ordinary_factors_predict_new_rows(term, survey):
+    results = fit(term, survey)
+    assert_allclose(results.predict(survey.tail(3)), results.fittedvalues.tail(3))

@@ -160,15 +160,18 @@ def test_in_clusters_dbic_keeps_fewer_idle_columns():
     assert table.under["dbic"] == 0
 
 
-def test_a_warning_when_q_levels_off():
+def test_models_where_q_levels_off_are_passed_over():
     # Q is at most n = 60, less than WBIC's price for these 15 plainly real effects.
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 15))
     frame = pd.DataFrame(x).add_prefix("x").assign(y=x.sum(axis=1) + rng.normal(size=300))
     formula = "y ~ " + " + ".join(frame.columns[:-1])
     model = wqif(formula, frame, groups=frame.index // 5, cov_struct="independence")
+    chosen = model.fit_regularized()
+    assert len(chosen.selected) == 16
+    assert "passed over" in " ".join(chosen.summary().notes)
     with pytest.warns(InferenceWarning, match="Q levels off"):
-        assert len(model.fit_regularized().selected) < 16
+        model.fit_regularized(alpha=1e6)
     assert len(model.fit_regularized(criterion="dbic").selected) == 16
 
 
