@@ -1,0 +1,68 @@
+"""Store results in the current format: ``python -m tests.stored.make``.
+
+Run it once for each new format, on the oldest libraries supported, and commit the folder.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import statsmodels.api as sm
+
+from qifsurvey import ReplicateDesign, SurveyDesign, datasets, wgee, wqif
+from qifsurvey.models.storage import FORMAT
+
+NEW_ROWS = {"age": [40], "employed": [1], "education": ["tertiary"], "days": [100]}
+
+
+def facts(results, whole):
+    """Numbers that a later release must give again; with `whole`, some that need the rows."""
+    values = {
+        "params": results.params,
+        "cov": results.cov_params(),
+        "conf_int": results.conf_int(),
+        "design_effects": results.design_effects,
+        "predict": results.predict(NEW_ROWS),
+        "wald": results.wald_test("employed").pvalue,
+    }
+    if hasattr(results, "gof_test"):
+        values["gof"] = results.gof_test().pvalue
+    if hasattr(results, "path"):
+        values["path"] = results.path["criterion"]
+    if whole:
+        values["fitted"] = results.fittedvalues[:5]
+        values["margins"] = results.get_margeff().margeff_se
+        values["score"] = results.score_test("employed").statistic
+        values["fit again"] = results.model.fit().bse
+        if results.replicate_params is not None:
+            values["replicates"] = results.replicate_params[:2]
+    return {name: np.asarray(value, dtype=float).tolist() for name, value in values.items()}
+
+
+def fits():
+    data = datasets.panel_survey(n_strata=10, persons_per_psu=10)
+    keys = {"groups": "person", "time": "wave", "weights": "weight"}
+    design, terms = SurveyDesign("stratum", "psu"), "center(age) + employed + education"
+    draws = np.random.default_rng(0).exponential(size=(data["person"].max() + 1, 20))
+    supplied = ReplicateDesign(draws[data["person"]], combined_weights=False)
+
+    binary = wqif(
+        f"poor_health ~ {terms}", data, design=design, family=sm.families.Binomial(), **keys
+    )
+    counts = {"family": sm.families.Poisson(), "exposure": "days", "cov_struct": "unstructured"}
+    linear = wqif("wellbeing ~ age + employed", data, design=design, cov_struct="ar1", **keys)
+    return {
+        "qif": binary.fit(cov_type="bootstrap", cov_kwds={"seed": 0, "n_replicates": 50}),
+        "gee": wgee("visits ~ age + employed", data, design=supplied, **counts, **keys).fit(),
+        "selected": linear.fit_regularized(unpenalized=["employed"]),
+    }
+
+
+if __name__ == "__main__":
+    folder, expected = Path(__file__).with_name(f"format{FORMAT}"), {}
+    folder.mkdir()  # fails if the format has files: they must never be made again
+    for name, results in fits().items():
+        for file, whole in [(f"{name}.pickle", True), (f"{name}-no-data.pickle", False)]:
+            results.save(folder / file, remove_data=not whole)
+            expected[file] = facts(results, whole)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
