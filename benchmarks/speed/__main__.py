@@ -7,6 +7,7 @@ import itertools
 import os
 import platform
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import statsmodels
 from tqdm import tqdm
 
 from benchmarks.speed import cases, peers, targets
+from qifsurvey import InferenceWarning
 
 PARTS = ["fits", "scale", "peers"]
 
@@ -29,6 +31,7 @@ def main() -> int:
         "--quick", action="store_true", help="tiny sizes, to check that it runs"
     )
     options = parser.parse_args()
+    warnings.simplefilter("ignore", InferenceWarning)  # these models are timed, not reported
     rounds, persons, n_strata = (1, 4_000, 24) if options.quick else (11, 100_000, None)
 
     def survey(name: str, formula: str) -> cases.Case:
