@@ -37,7 +37,7 @@ def main() -> None:
         "overstates the intercept. It also misses the clustering.",
     )
     naive = wqif(_FORMULA, survey, **panel).fit()
-    table = pd.DataFrame({"truth": _TRUTH})
+    table = pd.DataFrame({"truth": pd.Series(_TRUTH)})
     for name, fit in [("with the design (se)", results), ("without it (se)", naive)]:
         table[name] = fit.params.map("{:.3f}".format) + fit.bse.map(" ({:.3f})".format)
     print(table.to_string(col_space={"with the design (se)": 24, "without it (se)": 20}))

@@ -27,7 +27,8 @@ class _Reader(pickle.Unpickler):
 
 
 def reduce(results: Any) -> tuple[Any, ...]:
-    return restore, (FORMAT, cloudpickle.dumps((type(results), vars(results)), protocol=5))
+    # Under protocol 5, arrays name a private function that NumPy has already moved once.
+    return restore, (FORMAT, cloudpickle.dumps((type(results), vars(results)), protocol=4))
 
 
 def restore(version: int, payload: bytes) -> Any:
