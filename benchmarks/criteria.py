@@ -21,14 +21,14 @@ from qifsurvey.simulation.population import BETA, WAVES, population
 CRITERIA = ["wbic", "dbic", "cv"]
 
 
-def papers_design(rng):
+def papers_design(rng: np.random.Generator) -> WeightedQIF:
     """500 persons, drawn singly with informative chances."""
     frame = population(upper=1, seed=rng).sample(500, rng)
     x, weights = frame.filter(like="x"), frame["weight"]
     return WeightedQIF(frame["y"], x, frame["draw"], weights=weights, family=Binomial())
 
 
-def clusters(rng, n_psus, per_psu, shared):
+def clusters(rng: np.random.Generator, n_psus: int, per_psu: int, shared: float) -> WeightedQIF:
     """Two PSUs a stratum, and equal weights.
 
     At each wave a PSU's persons share half of each covariate's latent variance, and the
@@ -58,7 +58,7 @@ DESIGNS = {
 }
 
 
-def trial(design, criteria, seed):
+def trial(design: str, criteria: list[str], seed: list[int]) -> list[list[dict[str, object]]]:
     model, lines = DESIGNS[design](np.random.default_rng(seed)), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", InferenceWarning)
@@ -80,7 +80,9 @@ def trial(design, criteria, seed):
     return [lines]
 
 
-def compare(samples, designs, criteria, seed, n_jobs):
+def compare(
+    samples: int, designs: list[str], criteria: list[str], seed: int, n_jobs: int
+) -> pd.DataFrame:
     """Mean outcomes, with the Monte Carlo error of the percent correct."""
     tasks = [delayed(trial)(d, criteria, [seed, k]) for d in designs for k in range(samples)]
     trials = run_tasks(tasks, len(tasks), "samples", n_jobs, None)
@@ -91,7 +93,7 @@ def compare(samples, designs, criteria, seed, n_jobs):
     return table
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))

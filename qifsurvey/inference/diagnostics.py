@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from qifsurvey._support import Array
 from qifsurvey.design.sample import Sample
 from qifsurvey.estimation.estimate import Estimate
 from qifsurvey.estimation.qif import QIFPoint
 from qifsurvey.inference.hypotheses import qif_point
-from qifsurvey.inference.wald import hotelling, reference
+from qifsurvey.inference.wald import adjusted_pvalue, reference
 
 _SCREENED = 0.1  # a moment with less of its square among those kept is not reported
 
@@ -106,5 +105,4 @@ def _wald(values: Array, variance: Array, df: float) -> tuple[float, int, float]
     if count > df:
         return np.nan, count, np.nan
     statistic = float(values @ np.linalg.lstsq(variance, values, rcond=None)[0])
-    f, df_denom = hotelling(statistic, count, df)
-    return statistic, count, float(stats.f.sf(f, count, df_denom))
+    return statistic, count, adjusted_pvalue(statistic, count, df)

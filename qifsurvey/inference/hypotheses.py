@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 from scipy.linalg import eigvalsh
 
 from qifsurvey._support import Array, warn
@@ -17,7 +16,7 @@ from qifsurvey.estimation.solver import solve
 from qifsurvey.exceptions import ConvergenceWarning, DataError
 from qifsurvey.inference.chisquare import tail
 from qifsurvey.inference.constraints import Constraints
-from qifsurvey.inference.wald import hotelling, quadratic_form
+from qifsurvey.inference.wald import adjusted_pvalue, quadratic_form
 
 _FEWEST_DF = 12  # below this, a law that takes the variance as known is too liberal
 _MOST_EXCESS = 1.25
@@ -132,22 +131,19 @@ def score_test(estimate: Estimate, sample: Sample, given: Constraints) -> Hypoth
         variance = sample.variance(point.contributions(directions, exact))
         return quadratic_form(score, variance, df)
 
-    def pvalue(value: float) -> float:
-        f, df_denom = hotelling(value, count, df)
-        return float(stats.f.sf(f, count, df_denom))
-
     gap = given.matrix @ estimate.params - given.values
     wald = quadratic_form(gap, sample.variance(given.matrix @ estimate.influence()), df)
-    is_far = pvalue(wald) < _FAR
+    is_far = adjusted_pvalue(wald, count, df) < _FAR
     point = _restricted(estimate, start, free, required=not is_far)
     value = 0.0 if point is None else statistic(point, exact=True)
     # Far from the estimate Q levels off and its gradient fades, but the leading term does not.
     if is_far and value < wald / 2:
         if point is None or point.loss is not None:
             value = max(value, statistic(start, exact=False))
-        if pvalue(value) > 10 * _FAR:
+        if adjusted_pvalue(value, count, df) > 10 * _FAR:
             warn(_POWERLESS)
-    return HypothesisTest("Score test", value, pvalue(value), count, None, df - count + 1)
+    pvalue = adjusted_pvalue(value, count, df)
+    return HypothesisTest("Score test", value, pvalue, count, None, df - count + 1)
 
 
 def qif_point(estimate: Estimate) -> QIFPoint:

@@ -46,10 +46,15 @@ def hotelling(statistic: float, count: int, df: float) -> tuple[float, float]:
     return statistic * (df - count + 1) / (df * count), df - count + 1
 
 
+def adjusted_pvalue(statistic: float, count: int, df: float) -> float:
+    """The p-value of a chi-squared form, by Korn and Graubard's F."""
+    f, df_denom = hotelling(statistic, count, df)
+    return float(stats.f.sf(f, count, df_denom))
+
+
 def check_size(count: int, df: float) -> None:
     """Warn when the unadjusted F test rejects far more often than it claims."""
-    critical, left = hotelling(count * stats.f.isf(0.05, count, df), count, df)
-    size = stats.f.sf(critical, count, left)
+    size = adjusted_pvalue(count * stats.f.isf(0.05, count, df), count, df)
     if size > _LARGEST_SIZE:
         warn(
             f"With {count} constraints on {df:g} design degrees of freedom, this test "

@@ -79,7 +79,6 @@ class PanelModel(DataModel):
             split_varying=supplied,
             **columns,
         )
-        self._varying = bool(roster.varying)
         if roster.varying and not isinstance(structure, Independence):
             raise DataError(f"Weights vary by wave: {roster.varying}. {_ONE_WEIGHT}")
         sample: Sample = (
@@ -228,11 +227,12 @@ class PanelModel(DataModel):
             Estimates, standard errors and goodness of fit, side by side.
         """
         results: dict[str, Any] = {}
+        varying = self._data.panel.relative_weights is not None
         if structures is not None and not pd.api.types.is_list_like(structures):
             structures = [structures]
         for given in structures or _BY_NAME:
             twin, structure = copy.copy(self), _resolve(given)
-            if self._varying and not isinstance(structure, Independence):
+            if varying and not isinstance(structure, Independence):
                 raise DataError(f"Weights vary by wave. {_ONE_WEIGHT}")
             twin._use(structure)
             name = given if isinstance(given, str) else repr(structure)

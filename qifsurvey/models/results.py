@@ -175,8 +175,9 @@ class PanelResults(PredictingResults):
         model = self.model
         left = summary.model_facts(self, yname or model.endog_names) + self._facts()
         right = summary.data_facts(model)
-        while len(left) > len(right) + 1:
-            right.insert(len(summary.data_facts(model)), left.pop())
+        # What does not fit on the left goes on under the right.
+        split = min(len(left), (len(left) + len(right) + 1) // 2)
+        left, right = left[:split], right + left[split:]
         names = model.exog_names if xname is None else xname
         return tables.Report(
             [
@@ -193,8 +194,9 @@ class PanelResults(PredictingResults):
         that was fitted keeps its data; these results no longer refer to it.
 
         Your own functions and lists in the formula are dropped too, and `predict` looks
-        them up again where it is called. So are a spline's knots and a constant that
-        equal the value of only a person or two. The names of levels stay.
+        them up again where it is called. So are a spline's knots, a statistic such as
+        ``x.max()`` and a constant that equal the value of only a person or two. The names
+        of levels stay.
         """
         if self._fit is not None:
             self.summary()
